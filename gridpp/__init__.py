@@ -1,0 +1,65 @@
+"""Probabilistic post-processing of wind gusts on grids. Only the names in `__all__` are public."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gridpp._errors import ConvergenceWarning, GridppWarning, InputError
+from gridpp._namesake import warn_of_namesake
+from gridpp._version import __version__
+
+if TYPE_CHECKING:
+    from gridpp._model import Model, fit, load, pymc_model
+    from gridpp.io._archive import open_archive
+    from gridpp.io._output import write
+    from gridpp.io._stations import read_stations
+    from gridpp.models.gumbel._priors import Gamma, InverseGamma, Normal
+    from gridpp.models.gumbel._spec import GumbelSpec, preset
+    from gridpp.plot._maps import plot_map
+    from gridpp.products._forecast import Forecast
+
+__all__ = [
+    "ConvergenceWarning",
+    "Forecast",
+    "Gamma",
+    "GridppWarning",
+    "GumbelSpec",
+    "InputError",
+    "InverseGamma",
+    "Model",
+    "Normal",
+    "__version__",
+    "fit",
+    "load",
+    "open_archive",
+    "plot_map",
+    "preset",
+    "pymc_model",
+    "read_stations",
+    "write",
+]
+
+# Loaded on first use, so that the command line and workers start quickly.
+_HOMES = {
+    "_model": ("Model", "fit", "load", "pymc_model"),
+    "io._archive": ("open_archive",),
+    "io._output": ("write",),
+    "io._stations": ("read_stations",),
+    "models.gumbel._priors": ("Gamma", "InverseGamma", "Normal"),
+    "models.gumbel._spec": ("GumbelSpec", "preset"),
+    "plot._maps": ("plot_map",),
+    "products._forecast": ("Forecast",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"gridpp.{module}"), name)
+    raise AttributeError(f"module 'gridpp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+warn_of_namesake()

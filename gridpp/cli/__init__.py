@@ -1,0 +1,1 @@
+"""The gridpp command. Internal."""

@@ -1,0 +1,1 @@
+"""Predictive laws, on plain arrays. Internal."""

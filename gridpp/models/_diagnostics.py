@@ -1,0 +1,45 @@
+"""Convergence diagnostics, the same for every sampler."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+MOST_RHAT = 1.05
+LEAST_ESS = 100
+MOST_DIVERGENT_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """The worst figures over all parameters."""
+
+    max_rhat: float
+    min_ess_bulk: float
+    min_ess_tail: float
+    frozen: bool
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Mixing":
+        """From an array over (parameter, chain, draw)."""
+        # A chain that never moved would otherwise report a perfect effective size.
+        if not np.isfinite(values).all() or np.any(np.ptp(values, axis=2) == 0):
+            return cls(np.inf, 0.0, 0.0, frozen=True)
+        bulk, tail = array_stats.ess(values), array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+        return cls(float(np.max(array_stats.rhat(values))), float(np.min(bulk)), float(np.min(tail)), frozen=False)
+
+    def problems(self) -> list[str]:
+        if self.frozen:
+            return ["a chain did not move"]
+        found = []
+        if not self.max_rhat <= MOST_RHAT:
+            found.append(f"R-hat is {self.max_rhat:.2f}, above {MOST_RHAT}")
+        if not (ess := min(self.min_ess_bulk, self.min_ess_tail)) >= LEAST_ESS:
+            found.append(f"the effective sample size is {ess:.0f}, below {LEAST_ESS}")
+        return found
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the weights' upper tail. Above 0.7 importance sampling cannot be trusted."""
+    # psislw takes log-likelihoods, whose negatives are its log weights.
+    return float(array_stats.psislw(-log_weights[np.isfinite(log_weights)])[1])

@@ -1,0 +1,204 @@
+"""What to fit: predictors, spatial coefficients, kernel and priors; and the paper's presets."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+from gridpp._errors import InputError, some
+from gridpp.models.gumbel._priors import Gamma, InverseGamma, Normal, Prior, prior_from_dict, prior_to_dict
+
+INTERCEPT = "intercept"
+#: Station minus model elevation, in units of 100 m and not standardised.
+DZ = "dz"
+MEAN_WIND = "vmean"
+ELEVATION_FACTOR = "elevation_factor"
+
+# Table 1 of the paper. A field's own prior goes before the one for all sills or all ranges.
+_HYPERPRIORS: dict[str, Prior] = {
+    "sill": InverseGamma(5, 2),
+    "range": InverseGamma(1.05, 100),
+    ELEVATION_FACTOR: Gamma(15, 0.15),
+}
+
+
+class _FrozenPriors(dict[str, Prior]):
+    """Presets are shared, so their priors must not change in place."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("a specification is frozen; use spec.replace(priors={...})")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Prior]]]:
+        return type(self), (dict(self),)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GumbelSpec:
+    """A Gumbel regression whose coefficients are constant or Gaussian fields.
+
+    target − vmean ~ Gumbel(Σ location_j x_j, exp Σ scale_j x_j), as in Ertz and Friederichs (2025),
+    Sect. 3. Both sums have an intercept.
+
+    Attributes:
+        location: Predictors of the location: variables of the table, or "dz".
+        scale: Predictors of the log scale.
+        spatial: The coefficients that are fields, such as "location_intercept".
+        smoothness: Of the Matérn kernel: 0.5, 1.5 or 2.5.
+        elevation_offset: Whether height differences add to distance.
+        subtract_mean_wind: Whether the law is for target − vmean, or for the target itself.
+        local: Fit each station on its own. Such a model predicts at those stations only.
+        priors: By parameter. A coefficient's name takes a `Normal` (for a field, that of its mean);
+            without one it is centred on a pooled fit. "<coefficient>_sill", "<coefficient>_range",
+            "sill" and "range" (for all fields) and "elevation_factor" take a `Gamma` or `InverseGamma`.
+        name: A label for reports.
+    """
+
+    location: Sequence[str] = ()
+    scale: Sequence[str] = ()
+    spatial: Sequence[str] = ()
+    smoothness: float = 1.5
+    elevation_offset: bool = True
+    subtract_mean_wind: bool = True
+    local: bool = False
+    priors: Mapping[str, Prior] = field(default_factory=dict, hash=False)
+    name: str = field(default="custom", compare=False)
+
+    def __post_init__(self) -> None:
+        for key in ("location", "scale", "spatial"):
+            object.__setattr__(self, key, _names(key, getattr(self, key)))
+        for key in ("elevation_offset", "subtract_mean_wind", "local"):
+            if not isinstance(getattr(self, key), bool):
+                raise InputError(f"{key} must be true or false, not {getattr(self, key)!r}.")
+        if not isinstance(self.name, str):
+            raise InputError(f"name must be text, not {self.name!r}.")
+        if self.smoothness not in (0.5, 1.5, 2.5):
+            raise InputError(f"smoothness must be 0.5, 1.5 or 2.5, not {self.smoothness!r}.")
+        self._check_coefficients()
+        object.__setattr__(self, "spatial", tuple(name for name in self.coefficients if name in self.spatial))
+        object.__setattr__(self, "priors", _FrozenPriors(_checked_priors(self)))
+
+    @property
+    def coefficients(self) -> tuple[str, ...]:
+        """The names of the location's coefficients and then the scale's."""
+        parts = {"location": self.location, "scale": self.scale}
+        return tuple(f"{part}_{name}" for part, names in parts.items() for name in (INTERCEPT, *names))
+
+    def replace(self, **changes: Any) -> "GumbelSpec":
+        """A changed copy. New `priors` join the old ones, less those of parameters that are gone."""
+        keys = [f.name for f in dataclasses.fields(self)]
+        if unknown := sorted(set(changes) - set(keys)):
+            raise InputError(f"a specification has no setting {some(unknown)}. It has {some(keys, 20)}.")
+        priors = changes.pop("priors", {})
+        if not isinstance(priors, Mapping):
+            raise InputError(f"priors must map parameter names to priors, not be {priors!r}.")
+        bare = dataclasses.replace(self, **{"name": "custom", **changes, "priors": {}})
+        kept = {name: prior for name, prior in self.priors.items() if name in _prior_names(bare)}
+        return dataclasses.replace(bare, priors={**kept, **priors})
+
+    def _check_coefficients(self) -> None:
+        if INTERCEPT in (*self.location, *self.scale):
+            raise InputError("the intercept is always included. Remove 'intercept' from the predictors.")
+        if unknown := [name for name in self.spatial if name not in self.coefficients]:
+            raise InputError(f"spatial names {some(unknown)}, but the coefficients are {some(self.coefficients, 30)}.")
+        companions = {f"{name}_{part}" for name in self.spatial for part in ("mean", "sill", "range")}
+        if clashes := sorted(companions.intersection(self.coefficients)):
+            raise InputError(
+                f"{some(clashes)} would name both a coefficient and part of a field. Rename the predictor."
+            )
+        if self.local and (self.spatial or DZ in (*self.location, *self.scale)):
+            raise InputError("a local model fits each station alone, so it takes neither spatial coefficients nor dz.")
+
+
+def _names(key: str, value: object) -> tuple[str, ...]:
+    if isinstance(value, str) or not isinstance(value, Sequence) or not all(isinstance(v, str) for v in value):
+        raise InputError(f"{key} must be a list of names, not {value!r}.")
+    if len(set(value)) < len(value):
+        raise InputError(f"{key} holds a name twice: {some(value)}.")
+    return tuple(value)
+
+
+def _prior_names(spec: GumbelSpec) -> list[str]:
+    return [*spec.coefficients, *(name for name in hyperpriors(spec) if name not in _HYPERPRIORS), *_HYPERPRIORS]
+
+
+def _checked_priors(spec: GumbelSpec) -> dict[str, Prior]:
+    if not isinstance(spec.priors, Mapping):
+        raise InputError(f"priors must map parameter names to priors, not be {spec.priors!r}.")
+    priors = {}
+    for name, entry in spec.priors.items():
+        if name not in _prior_names(spec):
+            raise InputError(f"there is no parameter {name} to take a prior. There are {some(_prior_names(spec), 40)}.")
+        priors[name] = entry if isinstance(entry, Prior) else prior_from_dict(name, entry)
+        if isinstance(priors[name], Normal) != (name in spec.coefficients):
+            wanted = "normal" if name in spec.coefficients else "gamma or inverse gamma"
+            raise InputError(f"the prior of {name} must be {wanted}, not {priors[name]}.")
+    return priors
+
+
+def hyperpriors(spec: GumbelSpec) -> dict[str, Prior]:
+    """Each field's sill and range, then the elevation factor, with their priors."""
+    chosen = {**_HYPERPRIORS, **spec.priors}
+    priors = {
+        f"{name}_{part}": chosen.get(f"{name}_{part}", chosen[part])
+        for name in spec.spatial
+        for part in ("sill", "range")
+    }
+    if spec.spatial and spec.elevation_offset:
+        priors[ELEVATION_FACTOR] = chosen[ELEVATION_FACTOR]
+    return priors
+
+
+def predictors(spec: GumbelSpec) -> list[str]:
+    """The predictors of location and scale, each once."""
+    return list(dict.fromkeys([*spec.location, *spec.scale]))
+
+
+def inputs(spec: GumbelSpec) -> list[str]:
+    """The predictors, and the mean wind where it is subtracted."""
+    return list(dict.fromkeys([*predictors(spec), *[MEAN_WIND] * spec.subtract_mean_wind]))
+
+
+def spec_to_dict(spec: GumbelSpec) -> dict[str, Any]:
+    return {**vars(spec), "priors": {name: prior_to_dict(prior) for name, prior in spec.priors.items()}}
+
+
+def spec_from_dict(settings: Mapping[str, Any]) -> GumbelSpec:
+    """The settings of a specification, optionally as changes to the one that "preset" names."""
+    changes = dict(settings)
+    return (preset(changes.pop("preset")) if "preset" in changes else GumbelSpec()).replace(**changes)
+
+
+_FULL = GumbelSpec(
+    location=("vmax", "vmean", DZ),
+    scale=("vmax", "vmean"),
+    priors={  # Sect. 4.1 and Table 1
+        "location_intercept": Normal(4.74, 2),
+        "location_vmax": Normal(1.49, 1),
+        "location_vmean": Normal(-0.89, 0.3),
+        "location_dz": Normal(0.23, 0.1),
+        "scale_intercept": Normal(0.53, 0.2),
+        "scale_vmax": Normal(0.4, 0.2),
+        "scale_vmean": Normal(-0.23, 0.1),
+    },
+)
+_PRESETS: dict[str, dict[str, Any]] = {
+    "constmod-1": {"location": ["vmax"], "scale": ["vmax"], "subtract_mean_wind": False},
+    "constmod-2": {"location": ["vmax", DZ], "scale": ["vmax"], "subtract_mean_wind": False},
+    "constmod-3": {"location": ["vmax", DZ], "scale": ["vmax"]},
+    "constmod-4": {},
+    "locmod": {"location": ["vmax", "vmean"], "local": True},
+    "spatbhm-1": {"spatial": ["location_intercept"]},
+    "spatbhm-2a": {"spatial": ["location_intercept", "location_vmax"]},
+    "spatbhm-2b": {"spatial": ["location_intercept", "location_vmean"]},
+    "spatbhm-2c": {"spatial": ["location_intercept", "scale_intercept"]},
+    "spatbhm-3": {"spatial": ["location_intercept", "location_vmax", "location_vmean"]},
+}
+
+
+def preset(name: str) -> GumbelSpec:
+    """The specification of a named model, such as "spatbhm-2b", to inspect or to `replace` parts of."""
+    if not isinstance(name, str) or name not in _PRESETS:
+        raise InputError(f"there is no preset {name!r}. Choose from {some(_PRESETS, 50)}.")
+    return _FULL.replace(name=name, **_PRESETS[name])

@@ -1,0 +1,1 @@
+"""Lazy forecasts and coefficient fields, on xarray and Dask. Internal."""

@@ -1,0 +1,1 @@
+"""Distances, kernels, kriging and conditional draws, on plain arrays. Internal."""
