@@ -1,0 +1,185 @@
+"""Writing outputs whole or not at all, and the rules for outputs that exist."""
+
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.storage import LocalStore
+
+from gridpp._errors import InputError
+from gridpp._version import __version__
+from gridpp.io._crs import with_grid_mapping
+from gridpp.io._files import PathLike, expand, open_stored, read_attrs
+from gridpp.io._format import JOB, KIND, stamp
+
+__all__ = ["is_done", "job_id", "open_stored", "read_attrs", "staged", "write", "write_with"]
+
+
+def write(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
+    """Compute a Dataset in one pass, and store it as zarr (`.zarr`) or NetCDF (`.nc`).
+
+    The output appears at `path` only once it is complete. `overwrite` allows replacing an earlier output of gridpp,
+    but nothing else. On a cluster, the workers must see the same file system.
+    """
+    write_with(dataset, path, overwrite, lambda delayed: delayed.compute())
+
+
+def write_with(dataset: xr.Dataset, path: PathLike, overwrite: bool, run: Callable[[Any], object]) -> None:
+    """Like `write`, with `run(delayed)` doing the computation."""
+    if not isinstance(dataset, xr.Dataset):
+        raise InputError(f"Only a Dataset can be written, not a {type(dataset).__name__}. Use .to_dataset(name=...).")
+    _check_suffix(Path(path))
+    dataset = _storable(dataset)
+    with staged(path, overwrite) as temporary:
+        if temporary.suffix == ".nc":
+            run(dataset.to_netcdf(temporary, engine="netcdf4", compute=False))
+            return
+        store: Any = _StagedStore(temporary)
+        run(dataset.to_zarr(store, mode="w", zarr_format=3, consolidated=False, compute=False))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+            zarr.consolidate_metadata(store)
+
+
+class _StagedStore(LocalStore):
+    """Keeps tasks that outlive a failed write from making its folder again."""
+
+    async def set(self, key: str, value: Any) -> None:
+        if not self.root.parent.is_dir():
+            raise InputError(f"{self.root.parent}: a worker cannot see this folder. Write to a shared file system.")
+        await super().set(key, value)
+
+
+def _storable(dataset: xr.Dataset) -> xr.Dataset:
+    dataset = with_grid_mapping(dataset.drop_encoding())
+    dataset.attrs = _plain(stamp("dataset") | dataset.attrs)
+    for name, variable in list(dataset.variables.items()):
+        if variable.dtype.kind in "UT":  # zarr 3 has no specification for strings of fixed length
+            variable = variable.to_base_variable().astype(object)
+        elif variable.chunks and not all(map(_is_uniform, variable.chunks)):
+            variable = variable.chunk({dim: max(sizes) for dim, sizes in variable.chunksizes.items()})
+        else:
+            continue
+        dataset = (
+            dataset.assign_coords({name: variable}) if name in dataset.coords else dataset.assign({name: variable})
+        )
+    for name, variable in dataset.variables.items():
+        variable.attrs = _plain(variable.attrs)
+        variable.attrs.pop("coordinates", None)
+        for key in ("bounds", "grid_mapping"):
+            if variable.attrs.get(key) not in dataset.variables:
+                variable.attrs.pop(key, None)
+        if name in dataset.coords:
+            variable.attrs.pop("_FillValue", None)
+            variable.encoding["_FillValue"] = None
+        if variable.dtype.kind in "MO" and "bounds" in variable.attrs:  # times and their bounds must share units
+            variable.encoding["units"] = "seconds since 1970-01-01"
+    return dataset
+
+
+def _is_uniform(sizes: tuple[int, ...]) -> bool:
+    return len(set(sizes[:-1])) <= 1 and sizes[-1] <= sizes[0]
+
+
+def _plain(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Attributes that both formats can hold."""
+    return {
+        key: json.dumps(value, default=_jsonable) if isinstance(value, bool | np.bool_ | dict) else value
+        for key, value in attrs.items()
+        if value is not None
+    }
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, set | frozenset):
+        return sorted(value)
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+
+@contextmanager
+def staged(path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """Yield a temporary path, and move what is written there to `path` if the block succeeds."""
+    path = Path(path).expanduser()
+    _check_free(path, overwrite)
+    target = path.resolve()
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix=f".{target.name}.", suffix=".partial", dir=target.parent))
+    except OSError as error:
+        raise InputError(f"{path}: cannot write there ({error.strerror}). Choose another folder.") from error
+    try:
+        temporary, old = folder / f"new{path.suffix}", folder / "old"
+        yield temporary
+        _check_free(path, overwrite)  # another job may have finished meanwhile
+        try:
+            if target.exists() and (target.is_dir() or temporary.is_dir()):
+                target.rename(old)
+            temporary.replace(target)
+        except BaseException:
+            if old.exists() and not target.exists():
+                old.rename(target)
+            raise
+    finally:
+        for _ in range(3):  # after a failure, running tasks may still be adding files
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _check_suffix(path: Path) -> None:
+    if path.suffix not in (".zarr", ".nc"):
+        raise InputError(f"{path}: the suffix chooses the format. End the name in .zarr or .nc.")
+
+
+def _existing_attrs(path: Path) -> dict[str, Any]:
+    try:
+        return read_attrs(path)
+    except InputError:
+        return {}
+
+
+def _check_free(path: Path, overwrite: bool) -> None:
+    if path.exists():
+        if KIND not in _existing_attrs(path):
+            raise InputError(
+                f"{path}: it exists and is not an output of gridpp, so it is never overwritten. "
+                "Choose another name, or remove it yourself."
+            )
+        if not overwrite:
+            raise InputError(
+                f"{path}: it exists already. Choose another name, or replace it with --overwrite (overwrite=True)."
+            )
+    parent = next(parent for parent in path.absolute().parents if parent.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
+        raise InputError(f"{path}: {parent} is not a writable folder. Choose another place.")
+
+
+def is_done(path: PathLike, job: str, overwrite: bool) -> bool:
+    """True if `path` holds this job's result and may stay, False if it can be written. Otherwise an InputError."""
+    path = Path(path).expanduser()
+    _check_suffix(path)
+    if not overwrite and _existing_attrs(path).get(JOB) == job:
+        return True
+    _check_free(path, overwrite)
+    return False
+
+
+def job_id(settings: Mapping[str, Any], *paths: PathLike | None) -> str:
+    """A digest of the settings, the package version, and the name, size and modification time of each input file."""
+    files = []
+    for pattern in paths:
+        for path in [] if pattern is None else expand(pattern):
+            for file in sorted(path.resolve().rglob("*")) if path.is_dir() else [path.resolve()]:
+                if file.is_file():
+                    status = file.stat()
+                    files.append((str(file), status.st_size, status.st_mtime_ns))
+    text = json.dumps([__version__, settings, files], sort_keys=True, default=_jsonable)
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
