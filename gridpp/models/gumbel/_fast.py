@@ -39,7 +39,9 @@ class FastResult:
     proposals: int
 
 
-def sample(problem: Problem, laplace: Laplace, chains: int, length: int, rng: np.random.Generator) -> FastResult:
+def sample(
+    problem: Problem, laplace: Laplace, chains: int, length: int, stretch: int, rng: np.random.Generator
+) -> FastResult:
     """Markov chains whose stationary law is the exact posterior, thinned to be nearly independent."""
     proposal = _Proposal(problem, laplace.quadratic, laplace.hyper_mode, laplace.hyper_covariance)
     pilot, log_weight = proposal.draw(_PILOT, rng)
@@ -49,7 +51,7 @@ def sample(problem: Problem, laplace: Laplace, chains: int, length: int, rng: np
     efficiency = _efficiency(log_weight)
     if efficiency < _LEAST_EFFICIENCY:
         raise Rejected(f"only {efficiency:.1%} of the proposals count")
-    thinning = min(math.ceil(2.2 / efficiency), _MOST_THINNING)
+    thinning = stretch * min(math.ceil(2.5 / efficiency), _MOST_THINNING)
 
     kept: list[tuple[np.ndarray, ...]] = []
     weights, accepted = [], []

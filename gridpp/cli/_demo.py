@@ -1,0 +1,66 @@
+"""The main job on synthetic data."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from gridpp.cli._job import Scheduler, Seed, Workers, kriged_on, write_on
+
+
+def demo(
+    directory: Annotated[Path, Argument(help="Where to write. An earlier demo there is replaced.")] = Path(
+        "gridpp-demo"
+    ),
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run the whole job on synthetic storms, terrain and stations.
+
+    Example: gridpp demo
+    """
+    import gridpp
+    from gridpp.cluster._client import connect
+    from gridpp.demo import _synthetic
+    from gridpp.io._format import JOB, stamp
+    from gridpp.io._output import is_done
+    from gridpp.plot._files import plot_file
+
+    job = "demo"
+    directory.mkdir(parents=True, exist_ok=True)
+    names = ("grid.nc", "archive.zarr", "table.nc", "model.nc", "fields.zarr", "gusts.zarr")
+    grid_file, archive_file, table_file, model_file, fields_file, gusts_file = paths = [directory / n for n in names]
+    for path in paths:
+        is_done(path, job, False)  # refuses a file that an earlier demo did not write
+
+    print("Simulating a season of SYNTHETIC storms on 121 x 161 cells, and 100 stations")
+    grid = _synthetic.grid(seed)
+    archive = _synthetic.archive(grid, 184, seed)
+    table = _synthetic.table(grid, archive, 100, seed)
+    for dataset, path, kind in (
+        (grid, grid_file, "grid"),
+        (archive, archive_file, "archive"),
+        (table, table_file, "table"),
+    ):
+        gridpp.write(dataset.assign_attrs({**stamp(kind), JOB: job}), path, overwrite=True)
+
+    print("Fitting spatbhm-2b")
+    model = gridpp.fit(table_file, "spatbhm-2b", draws=400, seed=seed)
+    model._posterior.attrs[JOB] = job
+    model.save(model_file, overwrite=True)
+    print(model)
+    with connect(workers, scheduler) as client:
+        write_on(client, model.krige(grid_file, 20, seed=seed), fields_file, True, "Drawing fields", job)
+        forecast = kriged_on(client, model.predict(archive_file, grid=grid_file))
+        products = forecast.to_dataset(quantiles=[0.5, 0.99], thresholds=[14, 25])
+        write_on(client, products, gusts_file, True, "Predicting", job)
+
+    storm = str(archive.vmax.mean(grid.HSURF.dims).idxmax("time").values)[:10]
+    plot_file(fields_file, directory / "coefficients.png", overwrite=True)
+    plot_file(gusts_file, directory / "storm_quantile.png", time=storm, quantile=0.99, overwrite=True)
+    plot_file(gusts_file, directory / "storm_exceedance.png", time=storm, threshold=25, overwrite=True)
+    print(
+        f"Wrote maps of the coefficients and of the storm of {storm} to {directory}/*.png. All of it is synthetic.\n"
+        f"Next: gridpp info {gusts_file}\n      gridpp plot {gusts_file} --time {storm} --threshold 14 -o map.png"
+    )

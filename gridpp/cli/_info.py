@@ -1,0 +1,44 @@
+"""Say what a file holds."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+def info(
+    path: Annotated[Path, Argument(help="A table, model, store of fields, prediction, archive or grid.")],
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Describe a file; for a model, its diagnostics and parameters.
+
+    Example: gridpp info model.nc
+    """
+    import gridpp
+    from gridpp.io._format import KIND
+    from gridpp.io._output import open_stored, read_attrs
+
+    attrs = read_attrs(path)
+    facts: dict[str, Any] = {"kind": attrs.get(KIND, "dataset")}
+    for key, value in attrs.items():
+        is_json = KIND in attrs and key in ("specification", "training", "diagnostics", "settings")
+        facts.setdefault(key, json.loads(value) if is_json else value)
+    facts.pop(KIND, None)
+    if facts["kind"] == "model":
+        model = gridpp.load(path)
+        scalars = {name: v for name, v in model.posterior.data_vars.items() if "station" not in v.dims}
+        facts["parameters"] = {name: {"mean": float(v.mean()), "sd": float(v.std())} for name, v in scalars.items()}
+        text = repr(model)
+    else:
+        with open_stored(path) as stored:
+            facts["sizes"] = dict(stored.sizes)
+            if "time" in stored.indexes and stored.sizes["time"]:
+                facts["period"] = [str(stored.indexes["time"].min()), str(stored.indexes["time"].max())]
+            variables = {name: list(variable.dims) for name, variable in stored.data_vars.items()}
+        lines = [f"{key:<18} {value}" for key, value in facts.items()]
+        text = "\n".join(
+            [*lines, "variables", *(f"  {name} ({', '.join(map(str, d))})" for name, d in variables.items())]
+        )
+        facts["variables"] = variables
+    print(json.dumps(facts, indent=2, default=lambda value: value.tolist()) if as_json else text)

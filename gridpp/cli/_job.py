@@ -1,0 +1,138 @@
+"""The three steps of the main job."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from gridpp._errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+    from gridpp.products._forecast import Forecast
+
+Output = Annotated[Path, Option("-o", "--output", help="The file or store to write.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier output.")]
+Seed = Annotated[int, Option(min=0, help="Seed of the random numbers.")]
+Workers = Annotated[int | None, Option(min=1, help="Workers of the embedded cluster. [default: one a core]")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Join this Dask scheduler instead.")]
+ModelFile = Annotated[Path, Argument(help="A model from fit.")]
+
+
+def fit(
+    table: Annotated[Path, Argument(help="A station table from prepare.")],
+    output: Output,
+    model: Annotated[str, Option(help="A preset, or a TOML specification.")] = "spatbhm-2b",
+    target: Annotated[str, Option(help="The observed variable.")] = "gust",
+    draws: Annotated[int, Option(min=1, help="Posterior draws to keep.")] = 1000,
+    method: Annotated[str, Option(help="auto (fast, with NUTS as fallback) or nuts.")] = "auto",
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit a model at the stations.
+
+    Example: gridpp fit table.nc --model spatbhm-2b -o model.nc
+    """
+    import gridpp
+    from gridpp.io._format import JOB
+
+    if output.suffix != ".nc":
+        raise InputError(f"{output}: a model is a NetCDF file. End its name with .nc.")
+    settings: dict[str, Any] = {"model": model, "target": target, "draws": draws, "method": method, "seed": seed}
+    if job := _pending(output, overwrite, settings, table, Path(model) if model.endswith(".toml") else None):
+        fitted = gridpp.fit(table, **settings)
+        fitted._posterior.attrs[JOB] = job
+        fitted.save(output, overwrite=overwrite)
+        print(f"{fitted}\nWrote {output}")
+
+
+def krige(
+    model: ModelFile,
+    output: Output,
+    grid: Annotated[Path, Option(help="A file with the grid and its terrain.")],
+    draws: Annotated[int, Option(min=1, help="Joint draws to make.")],
+    scheme: Annotated[str, Option(help="tiles, or the paper's slices.")] = "tiles",
+    slice_rows: Annotated[int, Option(min=1, help="Rows in a slice.")] = 5,
+    halo_rows: Annotated[int, Option(min=0, help="Earlier rows that a slice is drawn given.")] = 5,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw whole coefficient fields on a grid.
+
+    Example: gridpp krige model.nc --grid grid.nc --draws 100 -o fields.zarr
+    """
+    import gridpp
+    from gridpp.cluster._client import connect
+
+    settings: dict[str, Any] = {"draws": draws, "scheme": scheme, "slice_rows": slice_rows, "halo_rows": halo_rows}
+    if job := _pending(output, overwrite, {**settings, "seed": seed}, model, grid):
+        fields = gridpp.load(model).krige(grid, seed=seed, **settings)
+        with connect(workers, scheduler) as client:
+            write_on(client, fields, output, overwrite, "Drawing fields", job)
+
+
+def predict(
+    model: ModelFile,
+    inputs: Annotated[list[str], Argument(help="A station table, or daily NetCDF files, globs or a zarr store.")],
+    output: Output,
+    grid: Annotated[Path | None, Option(help="The terrain, if the input has none.")] = None,
+    fields: Annotated[Path | None, Option(help="Evaluate these joint draws from krige.")] = None,
+    quantile: Annotated[list[float] | None, Option(help="A probability. Repeat for more.")] = None,
+    threshold: Annotated[list[float] | None, Option(help="A speed in m/s. Repeat for more.")] = None,
+    members: Annotated[int, Option(min=0, help="Ensemble members to sample.")] = 0,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write the predictive mean, quantiles, exceedance probabilities and members.
+
+    Example: gridpp predict model.nc 'daily/*.nc' --grid grid.nc --quantile 0.99 --threshold 25 -o gusts.zarr
+    """
+    import gridpp
+    from gridpp.cluster._client import connect
+
+    settings: dict[str, Any] = {"quantiles": quantile or [], "thresholds": threshold or [], "members": members}
+    if job := _pending(output, overwrite, {**settings, "seed": seed}, model, *inputs, grid, fields):
+        forecast = gridpp.load(model).predict(inputs, grid=grid, fields=fields)
+        forecast.to_dataset(seed=seed, **settings)  # refuses bad settings before a cluster starts
+        with connect(workers, scheduler) as client:
+            products = kriged_on(client, forecast).to_dataset(seed=seed, **settings)
+            write_on(client, products, output, overwrite, "Predicting", job)
+
+
+def kriged_on(client: "Client", forecast: "Forecast") -> "Forecast":
+    from gridpp.cluster._progress import wait_with_progress
+
+    forecast = forecast.persist()
+    wait_with_progress(client, forecast._cases.coefficients, "Coefficients")
+    return forecast
+
+
+def write_on(client: "Client", dataset: "xr.Dataset", output: Path, overwrite: bool, label: str, job: str) -> None:
+    from gridpp.cluster._progress import wait_with_progress
+    from gridpp.io._format import JOB
+    from gridpp.io._output import write_with
+
+    write_with(
+        dataset.assign_attrs({JOB: job}), output, overwrite, lambda task: wait_with_progress(client, task, label)
+    )
+    print(f"Wrote {output}")
+
+
+def _pending(output: Path, overwrite: bool, settings: dict[str, Any], *inputs: Path | str | None) -> str | None:
+    """The job's id, or None if the output already holds its result."""
+    from gridpp.io._output import is_done, job_id
+
+    paths = [path for path in inputs if path is not None]
+    if any(Path(path).resolve() == output.resolve() for path in paths):
+        raise InputError(f"{output}: the output is also an input. Give it another name.")
+    job = job_id(settings, *paths)
+    if is_done(output, job, overwrite):
+        print(f"{output} already holds this job's result.")
+        return None
+    return job

@@ -1,0 +1,59 @@
+"""The gridpp command: its subcommands, and how errors and warnings reach the terminal."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from gridpp._errors import GridppWarning, InputError
+from gridpp._version import __version__
+from gridpp.cli import _demo, _info, _job, _plot, _prepare
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (
+    _demo.demo,
+    _prepare.fetch,
+    _prepare.prepare,
+    _job.fit,
+    _job.krige,
+    _job.predict,
+    _info.info,
+    _plot.plot,
+):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gridpp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    debug: Annotated[bool, typer.Option("--debug", help="Show tracebacks.")] = False,
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Probabilistic post-processing of wind gusts on grids."""
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    label = "" if issubclass(category, GridppWarning) else f"{category.__name__}: "
+    print(f"warning: {label}{message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", GridppWarning)
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        try:
+            app([word for word in arguments if word != "--debug"], prog_name="gridpp")
+        except Exception as error:
+            if "--debug" in arguments:
+                raise
+            expected = isinstance(error, InputError | OSError)
+            text = error if expected else f"{type(error).__name__}: {error} (--debug shows the traceback)"
+            print(f"error: {text}", file=sys.stderr)
+            sys.exit(2 if expected else 1)

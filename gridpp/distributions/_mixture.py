@@ -1,0 +1,138 @@
+"""An equally weighted mixture of Gumbel laws, one for each draw of the coefficients."""
+
+import numpy as np
+
+from gridpp._simd import compiled, exp, summing
+from gridpp.distributions import _requests
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+
+
+def evaluate(
+    draws: np.ndarray, design: np.ndarray, offset: np.ndarray, n_location: int, kinds: np.ndarray, arguments: np.ndarray
+) -> np.ndarray:
+    """As `_reduced.evaluate`, with `draws` over (coefficient × draw, place)."""
+    out = np.empty((kinds.size, *offset.shape), dtype=np.float32)
+    by_place = np.ascontiguousarray(draws.T).reshape(draws.shape[1], len(design), -1)
+    _evaluate(by_place, design, offset, n_location, kinds, np.broadcast_to(arguments, out.shape), out)
+    return out
+
+
+def members(
+    draws: np.ndarray, design: np.ndarray, offset: np.ndarray, n_location: int, levels: np.ndarray
+) -> np.ndarray:
+    """Member m is the quantile of draw m (starting over when the draws run out) at its Gumbel level."""
+    by_draw = draws.reshape(len(design), -1, draws.shape[1])
+    out = np.empty(levels.shape, dtype=np.float32)
+    for member, level in enumerate(levels):
+        terms = design * by_draw[:, member % by_draw.shape[1], None].astype(float)
+        location, log_scale = sum(terms[:n_location], start=offset), sum(terms[n_location:])
+        out[member] = np.maximum(location + np.exp(log_scale) * level, 0)
+    return out
+
+
+@summing
+def _law(location: np.ndarray, rate: np.ndarray, y: float) -> tuple[float, float, float]:
+    """The distribution function, its complement and the density."""
+    below, above, density = 0.0, 0.0, 0.0
+    for k in range(location.size):
+        tail = exp((location[k] - y) * rate[k])
+        f = exp(-tail)
+        below += f
+        above += tail * (1.0 - 0.5 * tail) if tail < 1e-5 else 1.0 - f
+        density += f * (tail if tail < 700.0 else 0.0) * rate[k]
+    return below / location.size, above / location.size, density / location.size
+
+
+@compiled
+def _span(location: np.ndarray, rate: np.ndarray, level: float) -> tuple[float, float]:
+    """The least and the greatest of the components' quantiles at a level."""
+    low, high = np.inf, -np.inf
+    for k in range(location.size):
+        quantile = location[k] + level / rate[k]
+        low, high = min(low, quantile), max(high, quantile)
+    return low, high
+
+
+@compiled
+def _quantile(location: np.ndarray, rate: np.ndarray, level: float) -> float:
+    """Newton's method on the Gumbel level, in which one component is a straight line."""
+    low, high = _span(location, rate, level)
+    y = 0.5 * (low + high)
+    for _ in range(100):
+        below, above, density = _law(location, rate, y)
+        tail = -np.log(below) if below < 0.5 else -np.log1p(-above)
+        miss = -np.log(tail) - level
+        low, high = (y, high) if miss < 0 else (low, y)
+        step = miss * tail * below / density
+        if abs(miss) < 1e-4 or high - low < 1e-7:
+            return min(max(y - step, low), high) if np.isfinite(step) else y
+        y = y - step if low < y - step < high else 0.5 * (low + high)
+    return y
+
+
+@compiled
+def _integral(location: np.ndarray, rate: np.ndarray, start: float, stop: float, kind: int) -> float:
+    """∫ F dy (kind 0), F² dy (1) or (1 − F)² dy (2), in panels about as wide as the narrowest component."""
+    if stop <= start:
+        return 0.0
+    panels = int(min((stop - start) * rate.max() / 2, 500.0)) + 1
+    half, total = 0.5 * (stop - start) / panels, 0.0
+    for panel in range(panels):
+        for k in range(_NODES.size):
+            f = _law(location, rate, start + half * (2 * panel + 1 + _NODES[k]))[0]
+            total += half * _WEIGHTS[k] * (f if kind == 0 else (f * f if kind == 1 else (1 - f) ** 2))
+    return total
+
+
+@compiled
+def _answer(location: np.ndarray, rate: np.ndarray, kind: int, argument: float) -> float:
+    if kind == _requests.QUANTILE:
+        return max(_quantile(location, rate, argument), 0.0)
+    if kind == _requests.EXCEEDANCE:
+        return 1.0 if argument < 0 else _law(location, rate, argument)[1]
+    if kind == _requests.CDF:
+        return 0.0 if argument < 0 else _law(location, rate, argument)[0]
+    if kind == _requests.LOCATION:
+        return location.mean()
+    if kind == _requests.SCALE:
+        return (1 / rate).mean()
+    bottom = _span(location, rate, -2.8)[0]
+    if kind == _requests.MEAN:
+        return max((location + np.euler_gamma / rate).mean() + _integral(location, rate, bottom, 0.0, 0), 0.0)
+    bottom, top = max(bottom, 0.0), max(_span(location, rate, 8.0)[1], 0.0)
+    middle = min(max(argument, bottom), top)
+    inside = _integral(location, rate, bottom, middle, 1) + _integral(location, rate, middle, top, 2)
+    return inside + abs(argument - middle)
+
+
+@compiled
+def _evaluate(
+    draws: np.ndarray,
+    design: np.ndarray,
+    offset: np.ndarray,
+    n_location: int,
+    kinds: np.ndarray,
+    arguments: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    places, p, count = draws.shape
+    location, rate = np.empty(count), np.empty(count)
+    for place in range(places):
+        for t in range(len(offset)):
+            location[:], rate[:] = offset[t, place], 0.0
+            for j in range(p):
+                total, x, values = (
+                    location if j < n_location else rate,
+                    np.float64(design[j, t, place]),
+                    draws[place, j],
+                )
+                for k in range(count):
+                    total[k] += x * values[k]
+            known = np.isfinite(location.sum() + rate.sum())
+            for k in range(count):
+                rate[k] = exp(-rate[k])
+            for r in range(kinds.size):
+                argument = arguments[r, t, place]
+                usable = known and not np.isnan(argument)
+                out[r, t, place] = _answer(location, rate, kinds[r], argument) if usable else np.nan

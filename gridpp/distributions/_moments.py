@@ -1,0 +1,160 @@
+"""Reduce a posterior to the coefficients' joint moments, and turn those into each case's shape.
+
+Location and log scale are linear in the coefficients, so their moments up to the fourth are
+polynomials in the predictors. The polynomials' coefficients are worked out once for each place.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations_with_replacement, product
+from math import factorial, prod
+
+import numpy as np
+
+from gridpp._simd import compiled, exp, inlined, summing
+from gridpp.distributions._gumbel_table import SHARES, SPREAD_STEP, SPREADS
+
+#: Places handled together. A fixed width gives a case the same arithmetic in any chunk.
+LANES = 64
+#: Rows of a shape, after the weights of the table's terms.
+CENTRE, WIDTH, SHARE, SPREAD, SCALE, MEAN, SHAPE_ROWS = 8, 9, 10, 11, 12, 13, 14
+
+
+@dataclass(frozen=True)
+class Monomials:
+    """Products of predictors, each an earlier one (`parent`, or −1) times one more (`factor`)."""
+
+    powers: np.ndarray  # (monomial, coefficient)
+    parent: np.ndarray
+    factor: np.ndarray
+    moment: np.ndarray  # 0-3: the location's first to fourth; 4-7: the log scale's; 8: their covariance
+    multiplicity: np.ndarray
+
+
+@cache
+def monomials(n_location: int, n_scale: int) -> Monomials:
+    location, scale = range(n_location), range(n_location, n_location + n_scale)
+    moment: dict[tuple[int, ...], int] = {
+        term: 4 * part + degree - 1
+        for part, members in enumerate((location, scale))
+        for degree in range(1, 5)
+        for term in combinations_with_replacement(members, degree)
+    }
+    moment |= dict.fromkeys(product(location, scale), 8)
+    number = {term: i for i, term in enumerate(moment)}
+    orderings = [factorial(len(term)) / prod(map(factorial, Counter(term).values())) for term in moment]
+    kinds = np.array(list(moment.values()))
+    return Monomials(
+        powers=np.array([np.bincount(term, minlength=n_location + n_scale) for term in moment]),
+        parent=np.array([number.get(term[:-1], -1) for term in moment]),
+        factor=np.array([term[-1] for term in moment]),
+        moment=kinds,
+        multiplicity=np.where(kinds == 8, 1.0, orderings),
+    )
+
+
+def reduce_draws(means: list[np.ndarray], variances: list[np.ndarray], n_location: int) -> np.ndarray:
+    """(monomial, place) from each coefficient's conditional normal laws, over (draw, place or 1)."""
+    terms = monomials(n_location, len(means) - n_location)
+    draws, places = np.broadcast_shapes(*(mean.shape for mean in means))
+    out = np.empty((len(terms.powers), places), dtype=np.float32)
+    for start in range(0, places, LANES):
+        part = slice(start, start + LANES)
+        mean, variance = (
+            np.array([np.broadcast_to(a, (draws, places))[:, part].T for a in arrays], dtype=float, order="C")
+            for arrays in (means, variances)
+        )
+        out[:, part] = _joint_moments(mean, variance, terms.powers) * terms.multiplicity[:, None]
+    return out
+
+
+@summing
+def _average(values: np.ndarray) -> float:
+    total = 0.0
+    for i in range(values.size):
+        total += values[i]
+    return total / values.size
+
+
+@compiled
+def _joint_moments(mean: np.ndarray, variance: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    p, places, draws = mean.shape
+    out = np.empty((len(powers), places))
+    single, centre, term = np.empty((p, 4, draws)), np.empty(p), np.empty(draws)
+    for place in range(places):
+        for j in range(p):
+            centre[j] = _average(mean[j, place])
+            for k in range(draws):
+                d, v = mean[j, place, k] - centre[j], variance[j, place, k]
+                single[j, 0, k], single[j, 1, k] = d, d * d + v
+                single[j, 2, k], single[j, 3, k] = d * (d * d + 3 * v), d * d * (d * d + 6 * v) + 3 * v * v
+        for m in range(len(powers)):
+            term[:] = 1.0
+            for j in range(p):  # given a draw, the coefficients are independent
+                if powers[m, j]:
+                    line = single[j, powers[m, j] - 1]
+                    for k in range(draws):
+                        term[k] *= line[k]
+            out[m, place] = centre[powers[m].argmax()] if powers[m].sum() == 1 else _average(term)
+    return out
+
+
+@inlined
+def _clip(x: float, low: float, high: float) -> float:
+    return low if x < low else (high if x > high else x)
+
+
+@inlined
+def _kurtosis(fourth: float, variance: float) -> float:
+    """Excess kurtosis, damped because a variance mixture's quantiles grow like its logarithm."""
+    excess = _clip(fourth / (variance * variance) - 3.0, -0.4, 4.0)
+    return excess / (1.0 + 0.2 * excess)
+
+
+@compiled
+def fill_shapes(
+    joint: np.ndarray,
+    design: np.ndarray,
+    offset: np.ndarray,
+    terms: tuple[np.ndarray, np.ndarray, np.ndarray],
+    work: np.ndarray,
+    shape: np.ndarray,
+) -> None:
+    """`LANES` cases' shapes, from their joint moments (monomial, lane) and design (coefficient, lane)."""
+    parent, factor, moment = terms
+    count = parent.size
+    work[count:] = 0.0
+    for m in range(count):
+        value, x, weight, total = work[m], design[factor[m]], joint[m], work[count + moment[m]]
+        if parent[m] < 0:
+            for i in range(LANES):
+                value[i] = x[i]
+        else:
+            earlier = work[parent[m]]
+            for i in range(LANES):
+                value[i] = earlier[i] * x[i]
+        for i in range(LANES):
+            total[i] += weight[i] * value[i]
+    sums = work[count:]
+    for i in range(LANES):
+        shape[SCALE, i] = exp(np.float64(sums[4, i]))
+    for i in range(LANES):
+        variance = _clip(sums[1, i], 1e-8, np.inf)
+        sd = np.sqrt(variance)
+        shape[WIDTH, i] = sd + shape[SCALE, i]
+        shape[SHARE, i] = (SHARES - 1) * sd / shape[WIDTH, i]
+        shape[1, i] = _clip(sums[2, i] / (variance * sd), -0.7, 0.7)
+        shape[2, i] = _kurtosis(sums[3, i], variance)
+        shape[3, i] = _clip(sums[8, i] / sd, -0.15, 0.15)
+    for i in range(LANES):
+        variance = _clip(sums[5, i], 1e-8, (SPREAD_STEP * (SPREADS - 1)) ** 2)
+        sd = np.sqrt(variance)
+        shape[SPREAD, i] = sd / SPREAD_STEP
+        shape[4, i] = _clip(sums[6, i] / (variance * sd), -0.7, 0.7)
+        shape[5, i] = _kurtosis(sums[7, i], variance)
+    for i in range(LANES):
+        shape[0, i] = 1.0
+        shape[CENTRE, i] = offset[i] + sums[0, i]
+        shape[SCALE, i] *= exp(np.float64(sums[5, i] / 2 + sums[6, i] / 6))
+        shape[MEAN, i] = shape[CENTRE, i] + np.euler_gamma * shape[SCALE, i]

@@ -1,0 +1,142 @@
+"""Choose a route to the posterior, check the result, and label it."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridpp._errors import InputError, some, warn
+from gridpp._threads import single_blas_thread
+from gridpp.models._diagnostics import MOST_DIVERGENT_SHARE, Mixing
+from gridpp.models.gumbel import _fast
+from gridpp.models.gumbel._fast import Draws
+from gridpp.models.gumbel._laplace import Laplace, approximate
+from gridpp.models.gumbel._posterior import Posterior
+from gridpp.models.gumbel._spec import GumbelSpec, hyperpriors
+from gridpp.models.gumbel._training import Training
+
+_CHAINS = 4
+_LEAST_LENGTH = 250  # shorter chains could not show whether they converged, so fewer draws are thinned from these
+
+
+@dataclass(frozen=True)
+class _Run:
+    draws: Draws
+    mixing: Mixing
+    stats: dict[str, np.ndarray]
+    notes: dict[str, Any]
+
+
+def fit(training: Training, target: str, draws: int, method: str, seed: int, attrs: dict[str, Any]) -> Posterior:
+    length = max(math.ceil(draws / _CHAINS), _LEAST_LENGTH)
+    rng = np.random.default_rng(seed)
+    try:
+        with single_blas_thread():
+            run = (_run_local if training.spec.local else _run)(training, method, length, rng)
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            f"the posterior has no usable mode ({error}). Look for too few, constant or wrongly scaled observations."
+        ) from error
+
+    problems = run.mixing.problems()
+    divergences = int(np.sum(run.stats.get("diverging", 0)))
+    if divergences > MOST_DIVERGENT_SHARE * _CHAINS * length:
+        problems.append(f"{divergences} of {_CHAINS * length} transitions diverged")
+    mixing = {key: value if np.isfinite(value) else None for key, value in asdict(run.mixing).items()}
+    del mixing["frozen"]
+    diagnostics = {"converged": not problems, "problems": problems, **run.notes, **mixing}
+    diagnostics |= {"divergences": divergences, "draws_checked": _CHAINS * length, "seed": seed}
+
+    chains = math.gcd(draws, _CHAINS)
+    keep = (np.arange(draws) * _CHAINS * length // draws).reshape(chains, -1)
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws // chains)}
+    posterior, stats = (
+        xr.Dataset({name: (("chain", "draw", "station")[: v.ndim + 1], v[keep]) for name, v in group.items()}, coords)
+        for group in (_named(training.spec, run.draws), run.stats)
+    )
+    if "station" in posterior.dims:
+        posterior = posterior.assign_coords(station=training.constants.station.values)
+    for name in training.spec.spatial:
+        posterior[f"{name}_range"].attrs["units"] = "km"
+    return Posterior(training.spec, target, posterior, stats, training.constants, training.summary, diagnostics, attrs)
+
+
+def _named(spec: GumbelSpec, draws: Draws) -> dict[str, np.ndarray]:
+    named = {}
+    for j, name in enumerate(spec.coefficients):
+        named[name] = draws.at_stations[:, :, j] if spec.local or name in spec.spatial else draws.shared[:, j]
+        if name in spec.spatial:
+            named[f"{name}_mean"] = draws.shared[:, j]
+    return named | dict(zip(hyperpriors(spec), np.exp(draws.hyper.T), strict=True))
+
+
+def _mixing(spec: GumbelSpec, draws: Draws) -> Mixing:
+    values = np.column_stack(list(_named(spec, draws).values()))
+    return Mixing.of(values.T.reshape(values.shape[1], _CHAINS, -1))
+
+
+def _run(training: Training, method: str, length: int, rng: np.random.Generator) -> _Run:
+    laplace = approximate(training.problem, rng)
+    notes = {}
+    if method == "auto":
+        try:
+            return _run_fast(training, laplace, length, rng)
+        except _fast.Rejected as reason:
+            notes["fallback"] = str(reason)
+            warn(f"the fast route does not suit these data ({reason}). Sampling with NUTS, which takes longer.")
+    size = training.problem.likelihood.stations * len(training.spec.spatial)
+    return _run_nuts(training, _fast.propose(training.problem, laplace, 1000 + 10 * size, rng), length, rng, notes)
+
+
+def _run_fast(training: Training, laplace: Laplace, length: int, rng: np.random.Generator) -> _Run:
+    for stretch in (1, 3):  # a chain stuck on one heavy weight is cheaper to outlast than to hand over
+        result = _fast.sample(training.problem, laplace, _CHAINS, length, stretch, rng)
+        mixing = _mixing(training.spec, result.draws)
+        if not mixing.problems():
+            stats = {"log_weight": result.log_weight, "acceptance_rate": result.acceptance_rate}
+            notes = {"method": "fast", "pareto_k": result.pareto_k, "proposals": result.proposals}
+            return _Run(result.draws, mixing, stats, notes)
+    raise _fast.Rejected("; ".join(mixing.problems()))
+
+
+def _run_nuts(training: Training, guide: Draws, length: int, rng: np.random.Generator, notes: dict[str, Any]) -> _Run:
+    from gridpp.models.gumbel import _nuts  # PyMC takes seconds to import
+
+    draws, diverging = _nuts.sample(training, guide, _CHAINS, length, rng)
+    return _Run(draws, _mixing(training.spec, draws), {"diverging": diverging}, {"method": "nuts", **notes})
+
+
+def _run_local(training: Training, method: str, length: int, rng: np.random.Generator) -> _Run:
+    """Each station by the fast route, and those that it does not suit together by NUTS."""
+    n, p = training.problem.likelihood.stations, len(training.spec.coefficients)
+    values, runs, guides = np.empty((_CHAINS * length, n, p)), [], {}
+    for i, stream in enumerate(rng.spawn(n)):
+        one = training.at_stations(np.array([i]))
+        laplace = approximate(one.problem, stream)
+        try:
+            if method != "auto":
+                raise _fast.Rejected
+            runs.append(_run_fast(one, laplace, length, stream))
+            values[:, i] = runs[-1].draws.shared
+        except _fast.Rejected:
+            guides[i] = _fast.propose(one.problem, laplace, 10 * n * p + 1000, stream).shared
+
+    stats, notes = {}, {"method": "fast"}
+    if runs:
+        stats["acceptance_rate"] = np.mean([run.stats["acceptance_rate"] for run in runs], axis=0)
+        notes["pareto_k"] = max(run.notes["pareto_k"] for run in runs)
+    if guides:
+        rest = training.at_stations(np.array(list(guides)))
+        if method == "auto":
+            notes["fallback"] = f"the fast route does not suit station {some(rest.constants.station.values)}"
+            warn(f"{notes['fallback']}. Sampling there with NUTS, which takes longer.")
+        count = min(map(len, guides.values()))
+        rough = np.stack([guide[:count] for guide in guides.values()], axis=1)
+        runs.append(_run_nuts(rest, Draws(np.empty((count, 0)), rough[:, 0], rough), length, rng, {}))
+        values[:, list(guides)] = runs[-1].draws.at_stations
+        stats |= runs[-1].stats
+        notes["method"] = "nuts" if len(guides) == n else "fast and nuts"
+    draws = Draws(np.empty((len(values), 0)), values[:, 0], values)
+    return _Run(draws, _mixing(training.spec, draws), stats, notes)

@@ -1,0 +1,125 @@
+"""From a station table and a specification to a posterior on plain arrays."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridpp._errors import InputError, some, warn
+from gridpp.models.gumbel._laplace import Problem, pooled_mode
+from gridpp.models.gumbel._likelihood import Likelihood
+from gridpp.models.gumbel._posterior import input_variables, step_hours
+from gridpp.models.gumbel._priors import Normal
+from gridpp.models.gumbel._spec import DZ, MEAN_WIND, GumbelSpec, hyperpriors, predictors
+from gridpp.spatial._kernels import embed
+
+
+@dataclass(frozen=True)
+class Training:
+    spec: GumbelSpec  # with every coefficient's prior filled in
+    problem: Problem
+    constants: xr.Dataset
+    summary: dict[str, Any]
+
+    def at_stations(self, stations: np.ndarray) -> "Training":
+        problem = replace(
+            self.problem, likelihood=self.problem.likelihood.select(stations), points=self.problem.points[:, stations]
+        )
+        return replace(self, problem=problem, constants=self.constants.isel(station=stations))
+
+
+def prepare(table: xr.Dataset, spec: GumbelSpec, target: str) -> Training:
+    if target not in table.data_vars:
+        raise InputError(f"the table has no {target}; it holds {some(table.data_vars)}. Name the target.")
+    variables = {**input_variables(spec, table), target: table[target]}
+    values = {name: _by_station(name, variable, table) for name, variable in variables.items()}
+    used = np.logical_and.reduce([~np.isnan(v) for v in values.values()])
+    present = used.any(axis=1)
+    _report_gaps(table, used, ~np.isnan(values[target]), target)
+    summary = _summary(table, used)
+    table, used = table.isel(station=present), used[present]
+    rows = {name: v[present][used] for name, v in values.items()}
+    bounds = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
+
+    names = predictors(spec)
+    groups = bounds if spec.local else bounds[[0, -1]]
+    mean, sd = np.zeros((len(names), groups.size - 1)), np.ones((len(names), groups.size - 1))
+    columns = {DZ: rows.get(DZ, np.zeros(bounds[-1]))}
+    for j, name in enumerate(names):
+        if name != DZ:
+            parts = np.split(rows[name], groups[1:-1])
+            mean[j], sd[j] = [part.mean() for part in parts], [part.std() for part in parts]
+            if np.any(flat := sd[j] <= 1e-12 * np.abs(mean[j])):
+                where = f" at station {some(table.station.values[flat])}" if spec.local else ""
+                raise InputError(f"the predictor {name} never varies{where}. Remove it, or add data.")
+            columns[name] = (rows[name] - mean[j].repeat(np.diff(groups))) / sd[j].repeat(np.diff(groups))
+
+    response = rows[target] - (rows[MEAN_WIND] if spec.subtract_mean_wind else 0)
+    if np.ptp(rows[target]) == 0 or response.size <= len(spec.coefficients):
+        raise InputError(f"{target} has too few distinct values ({response.size} usable rows) to fit a model to.")
+    ones = np.ones(response.size)
+    design = np.array([ones, *(columns[n] for n in spec.location), ones, *(columns[n] for n in spec.scale)])
+    likelihood = Likelihood(response, design, 1 + len(spec.location), bounds)
+
+    spec = _with_all_priors(spec, likelihood)
+    normals: list[Any] = [spec.priors[name] for name in spec.coefficients]
+    problem = Problem(
+        likelihood,
+        prior_mean=np.array([prior.mean for prior in normals]),
+        prior_sd=np.array([prior.sd for prior in normals]),
+        fields=tuple(spec.coefficients.index(name) for name in spec.spatial),
+        hyperpriors=tuple(hyperpriors(spec).values()),
+        points=embed(table.lon, table.lat, table.elevation),
+        smoothness=spec.smoothness,
+    )
+    constants = xr.Dataset(
+        {"predictor_mean": (("predictor", "station"), mean), "predictor_sd": (("predictor", "station"), sd)}
+    )
+    constants = (constants if spec.local else constants.squeeze("station")).assign_coords(
+        predictor=np.array(names, dtype=str),
+        station=table.station.values.astype(str),
+        **{name: ("station", table[name].values, table[name].attrs) for name in ("lon", "lat", "elevation")},
+    )
+    return Training(spec, problem, constants, summary)
+
+
+def _by_station(name: str, variable: xr.DataArray, table: xr.Dataset) -> np.ndarray:
+    sizes = {dim: table.sizes[dim] for dim in ("station", "time")}
+    if extra := set(variable.dims) - set(sizes):
+        raise InputError(f"{name} has the dimension {some(extra)}. Reduce it to time and station.")
+    values = np.asarray(variable.variable.set_dims(sizes).values, dtype=float)
+    if np.isinf(values).any():
+        raise InputError(f"{name} holds infinite values. Mark missing values with NaN.")
+    return values
+
+
+def _report_gaps(table: xr.Dataset, used: np.ndarray, observed: np.ndarray, target: str) -> None:
+    if not used.any():
+        raise InputError(f"no time at any station has both {target} and all predictors.")
+    if lost := int((observed & ~used).sum()):
+        warn(f"{lost} of {observed.sum()} observations lack a predictor and are left out of the fit.")
+    if (empty := ~used.any(axis=1)).any():
+        warn(f"station {some(table.station.values[empty])} has no usable observation and is left out of the fit.")
+
+
+def _summary(table: xr.Dataset, used: np.ndarray) -> dict[str, Any]:
+    times = np.sort(table.time.values[used.any(axis=0)])
+    return {
+        "stations": int(used.any(axis=1).sum()),
+        "observations": int(used.sum()),
+        "first": str(times[0])[:10],
+        "last": str(times[-1])[:10],
+        "step_hours": step_hours(table),
+        **{key: str(table.attrs[key]) if key in table.attrs else None for key in ("hours", "months")},
+    }
+
+
+def _with_all_priors(spec: GumbelSpec, likelihood: Likelihood) -> GumbelSpec:
+    """Centre the priors that were not given on a pooled fit, as wide as the data's own spread."""
+    if all(name in spec.priors for name in spec.coefficients):
+        return spec
+    centre = pooled_mode(likelihood)
+    widths = np.where(np.arange(centre.size) < likelihood.n_location, likelihood.response.std(), 0.5)
+    pooled = {name: Normal(m, s) for name, m, s in zip(spec.coefficients, centre, widths, strict=True)}
+    return spec.replace(priors={**pooled, **spec.priors}, name=spec.name)

@@ -1,0 +1,103 @@
+"""Joint draws of the coefficient fields on a grid, a few posterior rows to a Dask task."""
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from gridpp._errors import InputError, check_count
+from gridpp._threads import single_blas_thread
+from gridpp.io._format import joined_notes
+from gridpp.io._grid import with_grid_mapping
+from gridpp.models.gumbel._posterior import Posterior
+from gridpp.products._coefficients import positions
+from gridpp.products._provenance import provenance
+from gridpp.spatial._kernels import embed
+from gridpp.spatial._plans import Plan, planning_factor, slice_plan, tile_plan
+from gridpp.spatial._simulation import draw_conditional
+
+_CELLS_PER_TASK = 100_000
+_LARGEST_SLICE = 20_000  # points in a slice with its halo: a matrix of 3.2 GB
+
+
+def coefficient_fields(
+    posterior: Posterior, grid: xr.Dataset, draws: int, scheme: str, slice_rows: int, halo_rows: int, seed: int
+) -> xr.Dataset:
+    spec, sizes = posterior.spec, dict(grid.elevation.sizes)
+    shape = tuple(sizes.values())
+    _check(posterior, shape, draws, scheme, slice_rows, halo_rows, seed)
+    rows = np.arange(draws) % posterior.size
+    settings = {"draws": draws, "scheme": scheme, "seed": seed}
+    slices = (slice_rows, halo_rows) if scheme == "slices" else None
+    if slices:
+        settings |= {"slice_rows": slice_rows, "halo_rows": halo_rows}
+
+    model, place = dask.delayed(posterior, traverse=False), positions(posterior, grid, sizes, -1)
+    rungs = [0.0 if slices else planning_factor(factor) for factor in posterior.elevation_factors()[rows]]
+    plans = {rung: dask.delayed(_plan, pure=True)(model, *place, rung, slices) for rung in set(rungs)}
+    known = dask.delayed(_known, pure=True)(*place)
+    batch = max(1, _CELLS_PER_TASK // int(np.prod(shape)))
+
+    def field(name: str, start: int) -> da.Array:
+        needed = [plans[rung] for rung in rungs[start : start + batch]]
+        task = dask.delayed(_draw, pure=True)(model, name, start, needed, known, seed)
+        return da.from_delayed(task, (len(needed), *shape), np.float32)
+
+    notes, variables = joined_notes(posterior.attrs, grid.attrs), {}
+    for name in spec.coefficients:
+        attrs = {"long_name": f"coefficient {name}", "units": "m s-1" if name.startswith("location") else "1", **notes}
+        if name in spec.spatial:
+            values = da.concatenate([field(name, start) for start in range(0, draws, batch)])
+            variables[name] = xr.Variable(("draw", *sizes), values, attrs)
+        else:
+            variables[name] = xr.Variable("draw", posterior.rows(name)[rows].astype(np.float32), attrs)
+    coords = {"draw": np.arange(draws), "posterior_index": ("draw", rows, {"long_name": "row of the posterior"})}
+    fields = xr.Dataset(variables, grid.coords, provenance("fields", posterior, settings, grid))
+    return with_grid_mapping(fields.assign_coords(coords))
+
+
+def _check(
+    posterior: Posterior, shape: tuple[int, ...], draws: int, scheme: str, slice_rows: int, halo_rows: int, seed: int
+) -> None:
+    if posterior.spec.local:
+        raise InputError("a local model has no coefficients between its stations. Fit a spatial one, as spatbhm-2b.")
+    if scheme not in ("tiles", "slices"):
+        raise InputError(f"scheme must be tiles or slices, not {scheme!r}.")
+    for name, value, least in (("draws", draws, 1), ("slice_rows", slice_rows, 1), ("halo_rows", halo_rows, 0)):
+        check_count(name, value, least)
+    check_count("seed", seed, 0)
+    size = min(slice_rows + halo_rows, shape[0]) * shape[-1]
+    if scheme == "slices" and size > _LARGEST_SLICE:
+        raise InputError(f"a slice with its halo has {size} cells, above {_LARGEST_SLICE}. Use fewer rows, or tiles.")
+
+
+def _known(lon: np.ndarray, lat: np.ndarray, elevation: np.ndarray) -> np.ndarray:
+    return np.isfinite(lon + lat + elevation)
+
+
+def _plan(
+    posterior: Posterior,
+    lon: np.ndarray,
+    lat: np.ndarray,
+    elevation: np.ndarray,
+    factor: float,
+    slices: tuple[int, int] | None,
+) -> Plan:
+    known = _known(lon, lat, elevation)
+    if not known.any():
+        raise InputError("the grid has no cell with a position and a terrain height.")
+    targets = embed(lon[known], lat[known], elevation[known])
+    if slices:
+        return slice_plan(posterior.points, targets, np.nonzero(known)[0], *slices)
+    return tile_plan(posterior.points, targets, posterior.spec.smoothness, factor)
+
+
+def _draw(posterior: Posterior, name: str, start: int, plans: list[Plan], known: np.ndarray, seed: int) -> np.ndarray:
+    out = np.full((len(plans), *known.shape), np.nan, dtype=np.float32)
+    rows = (start + np.arange(len(plans))) % posterior.size
+    with single_blas_thread():
+        for i, (plan, (kernel, level, departures)) in enumerate(zip(plans, posterior.field(name, rows), strict=True)):
+            stream = np.random.SeedSequence(seed, spawn_key=(start + i, posterior.spec.spatial.index(name)))
+            noise = np.random.default_rng(stream).standard_normal(plan.points.shape[1])
+            out[i, known] = level + draw_conditional(plan, kernel, departures, noise)
+    return out

@@ -1,0 +1,28 @@
+"""What an output records of how it was made."""
+
+import json
+from typing import Any
+
+import xarray as xr
+
+from gridpp._version import __version__
+from gridpp.io._format import joined_notes, stamp
+from gridpp.models.gumbel._posterior import Posterior
+
+
+def provenance(kind: str, posterior: Posterior, settings: dict[str, Any], *sources: xr.Dataset) -> dict[str, Any]:
+    attrs = {
+        "Conventions": "CF-1.10",
+        "title": f"{posterior.spec.name} {kind}",
+        "history": f"gridpp {__version__}: {kind} from model {posterior.fingerprint}",
+        **stamp(kind),
+        "target": posterior.target,
+        "model_fingerprint": posterior.fingerprint,
+        "settings": json.dumps(settings, default=int),
+        "seed": int(settings["seed"]),
+        **{key: posterior.training[key] for key in ("hours", "months") if posterior.training[key]},
+        **joined_notes(posterior.attrs, *(source.attrs for source in sources)),
+    }
+    if not posterior.diagnostics["converged"]:
+        attrs["warning"] = "The model's fit did not converge: " + "; ".join(posterior.diagnostics["problems"])
+    return attrs
