@@ -136,7 +136,7 @@ class Forecast:
             f"period   {str(times.min())[:10]} to {str(times.max())[:10]}",
             "methods  mean, quantile, exceedance, cdf, sample, crps, location, scale, to_dataset",
         ]
-        return "\n".join(lines + [f"note     {self._notes[DATA_NOTE]}"] if self._notes else lines)
+        return "\n".join([*lines, f"note     {self._notes[DATA_NOTE]}"] if self._notes else lines)
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"

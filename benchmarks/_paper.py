@@ -1,0 +1,35 @@
+"""The paper's station data, and archives interpolated from them."""
+
+import numpy as np
+import xarray as xr
+
+import gridpp
+
+
+def paper_table(data, period="training"):
+    folder = data / "gust_stations"
+    return gridpp.read_stations(
+        [folder / "used_stations.csv", folder / "COSMO-REA6_HSURF_stations.csv"],
+        gust=folder / f"fx_{period}.csv",
+        vmax=folder / f"vmax_{period}.csv",
+        vmean=folder / f"vmean_{period}.csv",
+    )
+
+
+def interpolated_archive(table, grid):
+    """The stations' vmax and vmean, spread over the grid by inverse-distance weights."""
+    east = (grid.lon.values.reshape(-1, 1) - table.lon.values) * np.cos(np.radians(51))
+    weights = (east**2 + (grid.lat.values.reshape(-1, 1) - table.lat.values) ** 2 + 1e-4) ** -2
+    weights = (weights / weights.sum(axis=1, keepdims=True)).astype("float32")
+    fields = {
+        name: (
+            ("time", *grid.lon.dims),
+            (table[name].transpose("time", "station").values.astype("float32") @ weights.T).reshape(
+                -1, *grid.lon.shape
+            ),
+            {"units": "m s-1"},
+        )
+        for name in ("vmax", "vmean")
+    }
+    note = "Interpolated from station values, not a gridded reanalysis."
+    return xr.Dataset(fields, {**grid.coords, "time": table.time.values}, {"data_note": note})

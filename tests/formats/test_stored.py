@@ -1,0 +1,57 @@
+"""Files of each released format version stay readable. Those in v1/ are synthetic, and never rewritten."""
+
+import shutil
+from importlib import metadata
+from pathlib import Path
+
+import arviz
+import netCDF4
+import pytest
+import xarray as xr
+
+import gridpp
+from gridpp._namesake import warn_of_namesake
+
+V1 = Path(__file__).parent / "v1"
+
+
+def test_version_1_files_give_their_stored_predictions():
+    model = gridpp.load(V1 / "model.nc")
+    for source, fields, name in (
+        ("table.nc", None, "at_stations.nc"),
+        ("archive.nc", V1 / "fields.zarr", "on_grid.nc"),
+    ):
+        products = model.predict(V1 / source, fields=fields).to_dataset(quantiles=[0.9], thresholds=[14])
+        xr.testing.assert_allclose(products.compute(), xr.load_dataset(V1 / name), atol=0.02)
+
+
+def test_a_model_survives_saving_and_opens_in_arviz(small_model, tmp_path):
+    small_model.save(tmp_path / "model.nc")
+    loaded = gridpp.load(tmp_path / "model.nc")
+    xr.testing.assert_identical(loaded.posterior, small_model.posterior)
+    assert (loaded.spec, loaded.diagnostics, repr(loaded)) == (
+        small_model.spec,
+        small_model.diagnostics,
+        repr(small_model),
+    )
+    data = arviz.from_netcdf(tmp_path / "model.nc")
+    assert data.posterior["location_vmean"].shape == (4, 50, 15)
+    assert "acceptance_rate" in data.sample_stats
+
+
+def test_newer_and_damaged_models_are_refused(tmp_path):
+    path = shutil.copy(V1 / "model.nc", tmp_path)
+    with netCDF4.Dataset(path, "a") as file:
+        file["posterior/scale_vmax"][0, 0] = 9
+    with pytest.raises(gridpp.InputError, match="fingerprint"):
+        gridpp.load(path)
+    with netCDF4.Dataset(path, "a") as file:
+        file.format_version = 99
+    with pytest.raises(gridpp.InputError, match="Upgrade"):
+        gridpp.load(path)
+
+
+def test_the_other_gridpp_is_noticed(monkeypatch):
+    monkeypatch.setattr(metadata, "version", {"gridpp": "0.8"}.get)
+    with pytest.warns(gridpp.GridppWarning, match="MET Norway"):
+        warn_of_namesake()
