@@ -98,8 +98,8 @@ def _normalise(dataset: xr.Dataset, where: str, path: str | None = None) -> xr.D
     else:
         dataset = dataset.drop_dims("time", errors="ignore")
     if path:
-        for name, variable in dataset.variables.items():
-            if name not in timed:
+        for key, variable in dataset.variables.items():
+            if key not in timed:
                 variable.load()
     for name in SPEEDS:
         if name in dataset.data_vars:
