@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.extending import intrinsic
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -21,8 +22,8 @@ def compiled(function: _F) -> _F:
 
 
 def inlined(function: _F) -> _F:
-    """Compile a helper into its callers, so that it does not stop their vectorisation."""
-    return cast(_F, numba.njit(fastmath=_EXACT_ORDER, forceinline=True, **_OPTIONS)(function))
+    """Compile a helper into its callers. It may not allocate, and so needs no reference counting."""
+    return cast(_F, numba.njit(fastmath=_EXACT_ORDER, forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
 def summing(function: _F) -> _F:
@@ -39,6 +40,38 @@ def _power_of_two(_context: Any, shifted: Any) -> Any:
         return builder.bitcast(exponent, context.get_value_type(numba.float64))
 
     return numba.float64(numba.float64), generate
+
+
+@intrinsic
+def blend(_context: Any, table: Any, first: Any, second: Any, weights: Any, at: Any) -> Any:
+    """Bilinear interpolation of vectors of 8 float32 numbers, then a dot product.
+
+    Two neighbouring vectors start at table[first] and two at table[second]. From weights[at] on
+    stand the 8 factors of the dot product and then the 4 weights. LLVM would not vectorise this itself.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, lanes = ir.VectorType(ir.FloatType(), 8), ir.VectorType(ir.IntType(32), 8)
+
+        def load(array: int, index: int, shift: int, kind: Any) -> Any:
+            data = context.make_array(signature.args[array])(context, builder, args[array]).data
+            pointer = builder.gep(data, [builder.add(args[index], args[index].type(shift))])
+            return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=4)
+
+        def shuffle(value: Any, order: list[int]) -> Any:
+            return builder.shuffle_vector(value, value, lanes(order))
+
+        def corner(k: int) -> Any:
+            weight = builder.insert_element(vector(None), load(3, 4, 8 + k, ir.FloatType()), ir.IntType(32)(0))
+            return builder.fmul(load(0, 1 + k // 2, 8 * (k % 2), vector), shuffle(weight, [0] * 8))
+
+        total = builder.fadd(builder.fadd(corner(0), corner(1)), builder.fadd(corner(2), corner(3)))
+        total = builder.fmul(total, load(3, 4, 0, vector))
+        for half in (4, 2, 1):
+            total = builder.fadd(total, shuffle(total, [i ^ half for i in range(8)]))
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return numba.float32(table, numba.int64, numba.int64, weights, numba.int64), generate
 
 
 _LOG2_E = 1 / math.log(2)

@@ -16,9 +16,11 @@ from gridpp._simd import compiled, exp, inlined, summing
 from gridpp.distributions._gumbel_table import SHARES, SPREAD_STEP, SPREADS
 
 #: Places handled together. A fixed width gives a case the same arithmetic in any chunk.
-LANES = 64
-#: Rows of a shape, after the weights of the table's terms.
-CENTRE, WIDTH, SHARE, SPREAD, SCALE, MEAN, SHAPE_ROWS = 8, 9, 10, 11, 12, 13, 14
+LANES = 128
+#: A case's shape is held in rows of `LANES` numbers in one flat array, which lets the loops vectorise.
+#: The first rows weight the table's terms; these are the offsets of the others.
+CENTRE, WIDTH, SHARE, SPREAD, SCALE, MEAN, _SUMS = (row * LANES for row in range(6, 13))
+SHAPE_SIZE = _SUMS + 9 * LANES
 
 
 @dataclass(frozen=True)
@@ -112,49 +114,50 @@ def _kurtosis(fourth: float, variance: float) -> float:
     return excess / (1.0 + 0.2 * excess)
 
 
-@compiled
+@inlined
 def fill_shapes(
     joint: np.ndarray,
     design: np.ndarray,
-    offset: np.ndarray,
-    terms: tuple[np.ndarray, np.ndarray, np.ndarray],
+    terms: tuple[np.ndarray, ...],
     work: np.ndarray,
     shape: np.ndarray,
 ) -> None:
-    """`LANES` cases' shapes, from their joint moments (monomial, lane) and design (coefficient, lane)."""
-    parent, factor, moment = terms
-    count = parent.size
-    work[count:] = 0.0
-    for m in range(count):
-        value, x, weight, total = work[m], design[factor[m]], joint[m], work[count + moment[m]]
-        if parent[m] < 0:
-            for i in range(LANES):
-                value[i] = x[i]
-        else:
-            earlier = work[parent[m]]
-            for i in range(LANES):
-                value[i] = earlier[i] * x[i]
+    """`LANES` cases' shapes, from their joint moments (monomial, lane) and design (coefficient, lane).
+
+    On entry the CENTRE row holds their offsets. The last row of `work`, the parent −1, is all ones.
+    """
+    row, parent, factor, moment = terms
+    for i in range(9 * LANES):
+        shape[_SUMS + i] = 0.0
+    for m in range(parent.size):
+        # With work[m] in place of work[row[m]], LLVM suspects an overlap and does not vectorise.
+        value, earlier, x, weight = work[row[m]], work[parent[m]], design[factor[m]], joint[m]
+        total = shape[_SUMS + moment[m] * LANES :]
         for i in range(LANES):
-            total[i] += weight[i] * value[i]
-    sums = work[count:]
+            product = earlier[i] * x[i]
+            value[i] = product
+            total[i] += weight[i] * product
     for i in range(LANES):
-        shape[SCALE, i] = exp(np.float64(sums[4, i]))
-    for i in range(LANES):
-        variance = _clip(sums[1, i], 1e-8, np.inf)
+        scale = exp(_sum(shape, 4, i))
+        variance = _clip(_sum(shape, 1, i), 1e-8, np.inf)
         sd = np.sqrt(variance)
-        shape[WIDTH, i] = sd + shape[SCALE, i]
-        shape[SHARE, i] = (SHARES - 1) * sd / shape[WIDTH, i]
-        shape[1, i] = _clip(sums[2, i] / (variance * sd), -0.7, 0.7)
-        shape[2, i] = _kurtosis(sums[3, i], variance)
-        shape[3, i] = _clip(sums[8, i] / sd, -0.15, 0.15)
+        shape[WIDTH + i] = sd + scale
+        shape[SHARE + i] = (SHARES - 1) * sd / (sd + scale)
+        shape[SCALE + i] = scale * exp(_sum(shape, 5, i) / 2 + _sum(shape, 6, i) / 6)
+        shape[LANES + i] = _clip(_sum(shape, 2, i) / (variance * sd), -0.7, 0.7)
+        shape[2 * LANES + i] = _kurtosis(_sum(shape, 3, i), variance)
+        shape[3 * LANES + i] = _clip(_sum(shape, 8, i) / sd, -0.15, 0.15)
     for i in range(LANES):
-        variance = _clip(sums[5, i], 1e-8, (SPREAD_STEP * (SPREADS - 1)) ** 2)
+        variance = _clip(_sum(shape, 5, i), 1e-8, (SPREAD_STEP * (SPREADS - 1)) ** 2)
         sd = np.sqrt(variance)
-        shape[SPREAD, i] = sd / SPREAD_STEP
-        shape[4, i] = _clip(sums[6, i] / (variance * sd), -0.7, 0.7)
-        shape[5, i] = _kurtosis(sums[7, i], variance)
-    for i in range(LANES):
-        shape[0, i] = 1.0
-        shape[CENTRE, i] = offset[i] + sums[0, i]
-        shape[SCALE, i] *= exp(np.float64(sums[5, i] / 2 + sums[6, i] / 6))
-        shape[MEAN, i] = shape[CENTRE, i] + np.euler_gamma * shape[SCALE, i]
+        shape[SPREAD + i] = sd * (1 / SPREAD_STEP)
+        shape[i] = 1.0
+        shape[4 * LANES + i] = _clip(_sum(shape, 6, i) / (variance * sd), -0.7, 0.7)
+        shape[5 * LANES + i] = _kurtosis(_sum(shape, 7, i), variance)
+        shape[CENTRE + i] += _sum(shape, 0, i)
+        shape[MEAN + i] = shape[CENTRE + i] + np.euler_gamma * shape[SCALE + i]
+
+
+@inlined
+def _sum(shape: np.ndarray, moment: int, lane: int) -> float:
+    return np.float64(shape[_SUMS + moment * LANES + lane])

@@ -138,7 +138,7 @@ def _layout(data: xr.Dataset, variables: dict[str, xr.DataArray]) -> tuple[dict[
             raise InputError(f"{name} has the dimension {some(extra)}. Select one value of it.")
     shape = tuple(sizes.values())
     if full[0].chunks and set(full[0].dims) == set(sizes):
-        return sizes, full[0].transpose(*sizes).chunks
+        return sizes, tuple(full[0].variable.chunksizes[dim] for dim in sizes)
     return sizes, da.core.normalize_chunks((max(1, _CASES_PER_CHUNK // int(np.prod(shape[1:]))), *shape[1:]), shape)
 
 

@@ -4,10 +4,12 @@ import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from dask.delayed import Delayed
 
 from gridpp._errors import InputError, some
 from gridpp._threads import single_blas_thread
@@ -27,6 +29,11 @@ _cache_lock = threading.Lock()
 def lazy(variable: xr.DataArray, sizes: dict[Hashable, int], chunks: object = -1) -> da.Array:
     """A variable as a Dask array over exactly these dimensions."""
     return da.asarray(variable.variable.set_dims(sizes).data).rechunk(chunks)
+
+
+def shared(posterior: Posterior) -> Delayed:
+    """The model as one node of a graph, rather than a copy in every task."""
+    return dask.delayed(posterior, name=f"model-{posterior.fingerprint}", traverse=False)
 
 
 def positions(posterior: Posterior, data: xr.Dataset, sizes: dict[Hashable, int], chunks: object) -> list[da.Array]:
@@ -55,7 +62,7 @@ def joint_moments(posterior: Posterior, names: list[str], data: xr.Dataset, size
         chunks = ((count,), *place[0].chunks)
         meta = np.empty((0,) * len(chunks), np.float32)
         return da.map_blocks(
-            _kriged_moments, *place, posterior=posterior, names=names, new_axis=0, chunks=chunks, meta=meta
+            _kriged_moments, *place, posterior=shared(posterior), names=names, new_axis=0, chunks=chunks, meta=meta
         )
     means = [posterior.rows(name).reshape(posterior.size, -1) for name in names]
     if posterior.spec.local:

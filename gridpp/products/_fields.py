@@ -10,7 +10,7 @@ from gridpp._threads import single_blas_thread
 from gridpp.io._format import joined_notes
 from gridpp.io._grid import with_grid_mapping
 from gridpp.models.gumbel._posterior import Posterior
-from gridpp.products._coefficients import positions
+from gridpp.products._coefficients import positions, shared
 from gridpp.products._provenance import provenance
 from gridpp.spatial._kernels import embed
 from gridpp.spatial._plans import Plan, planning_factor, slice_plan, tile_plan
@@ -32,7 +32,7 @@ def coefficient_fields(
     if slices:
         settings |= {"slice_rows": slice_rows, "halo_rows": halo_rows}
 
-    model, place = dask.delayed(posterior, traverse=False), positions(posterior, grid, sizes, -1)
+    model, place = shared(posterior), positions(posterior, grid, sizes, -1)
     rungs = [0.0 if slices else planning_factor(factor) for factor in posterior.elevation_factors()[rows]]
     plans = {rung: dask.delayed(_plan, pure=True)(model, *place, rung, slices) for rung in set(rungs)}
     known = dask.delayed(_known, pure=True)(*place)
@@ -98,6 +98,6 @@ def _draw(posterior: Posterior, name: str, start: int, plans: list[Plan], known:
     with single_blas_thread():
         for i, (plan, (kernel, level, departures)) in enumerate(zip(plans, posterior.field(name, rows), strict=True)):
             stream = np.random.SeedSequence(seed, spawn_key=(start + i, posterior.spec.spatial.index(name)))
-            noise = np.random.default_rng(stream).standard_normal(plan.points.shape[1])
+            noise = np.random.default_rng(stream).standard_normal(plan.points.shape[1:])
             out[i, known] = level + draw_conditional(plan, kernel, departures, noise)
     return out

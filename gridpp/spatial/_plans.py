@@ -115,7 +115,7 @@ def _most_informative(block: np.ndarray, candidates: np.ndarray, a: float, b: fl
     picked = np.empty(len(factor), dtype=np.int64)
     gain = (cross * cross).sum(axis=0)
     for step in range(len(factor)):
-        best = picked[step] = np.argmax(gain / variance)
+        best = picked[step] = int(np.argmax(gain / variance))
         column = factor[step]
         correlate(candidates, best, candidates, 0, a, b, column)
         for earlier in factor[:step]:

@@ -77,9 +77,8 @@ def prepare(table: xr.Dataset, spec: GumbelSpec, target: str) -> Training:
         {"predictor_mean": (("predictor", "station"), mean), "predictor_sd": (("predictor", "station"), sd)}
     )
     constants = (constants if spec.local else constants.squeeze("station")).assign_coords(
-        predictor=np.array(names, dtype=str),
-        station=table.station.values.astype(str),
-        **{name: ("station", table[name].values, table[name].attrs) for name in ("lon", "lat", "elevation")},
+        {"predictor": np.array(names, dtype=str), "station": table.station.values.astype(str)}
+        | {name: ("station", table[name].values, table[name].attrs) for name in ("lon", "lat", "elevation")}
     )
     return Training(spec, problem, constants, summary)
 
