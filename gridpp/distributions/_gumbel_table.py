@@ -15,11 +15,11 @@ LEVEL_START, LEVEL_STEP, LEVELS = -3.0, 0.125, 185
 SHARES = 49  # nodes of a, from 0 to 1
 SPREAD_STEP, SPREADS = 0.04, 21  # nodes of τ
 #: The quantile; its response to W's skewness and excess kurtosis, to τ corr(W, V), and to V's
-#: skewness and excess kurtosis; and padding to a whole vector.
+#: skewness and excess kurtosis; and to W's fifth and sixth cumulants.
 TERMS = 8
 
-_HERMITE = ((0, 0), (3, 0), (4, 0), (1, 1), (0, 3), (0, 4))  # orders in W and V
-_FACTORIAL = (1, 1, 2, 6, 24)
+_HERMITE = ((0, 0), (3, 0), (4, 0), (1, 1), (0, 3), (0, 4), (5, 0), (6, 0))  # orders in W and V
+_FACTORIAL = (1, 1, 2, 6, 24, 120, 720)
 _NODE_START, _NODE_STEP, _NODES = -6.0, 0.005, 2800  # of asinh(exp(τ V) G)
 
 
@@ -47,7 +47,7 @@ def table() -> np.ndarray:
     for i, share in enumerate(np.minimum(np.linspace(0, 1, SHARES), 0.995)):
         cdfs = _add_normal(y, share, scaled_cdf)
         for j in range(SPREADS):
-            out[:, i, j, : len(cdfs)] = _invert(y, cdfs[:, :, j])
+            out[:, i, j] = _invert(y, cdfs[:, :, j])
     out[:, -1] = out[:, -2] + (out[:, -1] - out[:, -2]) / (1 - 0.005 * (SHARES - 1))  # from 0.995 on to 1
     out[:, 0, 0, 0] = levels()
     out[..., 3] /= spreads

@@ -1,6 +1,6 @@
 """Reduce a posterior to the coefficients' joint moments, and turn those into each case's shape.
 
-Location and log scale are linear in the coefficients, so their moments up to the fourth are
+Location and log scale are linear in the coefficients, so their moments are
 polynomials in the predictors. The polynomials' coefficients are worked out once for each place.
 """
 
@@ -19,8 +19,12 @@ from gridpp.distributions._gumbel_table import SHARES, SPREAD_STEP, SPREADS
 LANES = 128
 #: A case's shape is held in rows of `LANES` numbers in one flat array, which lets the loops vectorise.
 #: The first rows weight the table's terms; these are the offsets of the others.
-CENTRE, WIDTH, SHARE, SPREAD, SCALE, MEAN, _SUMS = (row * LANES for row in range(6, 13))
-SHAPE_SIZE = _SUMS + 9 * LANES
+CENTRE, WIDTH, SHARE, SPREAD, SCALE, MEAN, _SUMS = (row * LANES for row in range(8, 15))
+#: The moments of a case: the location's first to sixth, the log scale's first to fourth, their covariance.
+_LOG_SCALE, _COVARIANCE, _MOMENTS = 6, 10, 11
+SHAPE_SIZE = _SUMS + _MOMENTS * LANES
+#: With more location coefficients, the fifth and sixth moments have too many terms and are left out.
+_MOST_FOR_SIXTH = 5
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Monomials:
     powers: np.ndarray  # (monomial, coefficient)
     parent: np.ndarray
     factor: np.ndarray
-    moment: np.ndarray  # 0-3: the location's first to fourth; 4-7: the log scale's; 8: their covariance
+    moment: np.ndarray  # the one that it adds to
     multiplicity: np.ndarray
 
 
@@ -38,12 +42,15 @@ class Monomials:
 def monomials(n_location: int, n_scale: int) -> Monomials:
     location, scale = range(n_location), range(n_location, n_location + n_scale)
     moment: dict[tuple[int, ...], int] = {
-        term: 4 * part + degree - 1
-        for part, members in enumerate((location, scale))
-        for degree in range(1, 5)
+        term: first + degree - 1
+        for first, members, highest in (
+            (0, location, 6 if n_location <= _MOST_FOR_SIXTH else 4),
+            (_LOG_SCALE, scale, 4),
+        )
+        for degree in range(1, highest + 1)
         for term in combinations_with_replacement(members, degree)
     }
-    moment |= dict.fromkeys(product(location, scale), 8)
+    moment |= dict.fromkeys(product(location, scale), _COVARIANCE)
     number = {term: i for i, term in enumerate(moment)}
     orderings = [factorial(len(term)) / prod(map(factorial, Counter(term).values())) for term in moment]
     kinds = np.array(list(moment.values()))
@@ -52,7 +59,7 @@ def monomials(n_location: int, n_scale: int) -> Monomials:
         parent=np.array([number.get(term[:-1], -1) for term in moment]),
         factor=np.array([term[-1] for term in moment]),
         moment=kinds,
-        multiplicity=np.where(kinds == 8, 1.0, orderings),
+        multiplicity=np.where(kinds == _COVARIANCE, 1.0, orderings),
     )
 
 
@@ -83,19 +90,21 @@ def _average(values: np.ndarray) -> float:
 def _joint_moments(mean: np.ndarray, variance: np.ndarray, powers: np.ndarray) -> np.ndarray:
     p, places, draws = mean.shape
     out = np.empty((len(powers), places))
-    single, centre, term = np.empty((p, 4, draws)), np.empty(p), np.empty(draws)
+    single, centre, term = np.ones((p, 7, draws)), np.empty(p), np.empty(draws)
     for place in range(places):
         for j in range(p):
             centre[j] = _average(mean[j, place])
             for k in range(draws):
-                d, v = mean[j, place, k] - centre[j], variance[j, place, k]
-                single[j, 0, k], single[j, 1, k] = d, d * d + v
-                single[j, 2, k], single[j, 3, k] = d * (d * d + 3 * v), d * d * (d * d + 6 * v) + 3 * v * v
+                single[j, 1, k] = mean[j, place, k] - centre[j]
+            for n in range(2, 7):  # a normal law's moments about the centre
+                for k in range(draws):
+                    lower = (n - 1) * variance[j, place, k] * single[j, n - 2, k]
+                    single[j, n, k] = single[j, 1, k] * single[j, n - 1, k] + lower
         for m in range(len(powers)):
             term[:] = 1.0
             for j in range(p):  # given a draw, the coefficients are independent
                 if powers[m, j]:
-                    line = single[j, powers[m, j] - 1]
+                    line = single[j, powers[m, j]]
                     for k in range(draws):
                         term[k] *= line[k]
             out[m, place] = centre[powers[m].argmax()] if powers[m].sum() == 1 else _average(term)
@@ -108,10 +117,10 @@ def _clip(x: float, low: float, high: float) -> float:
 
 
 @inlined
-def _kurtosis(fourth: float, variance: float) -> float:
-    """Excess kurtosis, damped because a variance mixture's quantiles grow like its logarithm."""
-    excess = _clip(fourth / (variance * variance) - 3.0, -0.4, 4.0)
-    return excess / (1.0 + 0.2 * excess)
+def _damped(excess: float) -> float:
+    """An excess kurtosis less its square's share in the Cornish-Fisher expansion, kept bounded."""
+    excess = _clip(excess, -0.4, 4.0)
+    return excess / (1.0 + 0.375 * excess)
 
 
 @inlined
@@ -127,7 +136,7 @@ def fill_shapes(
     On entry the CENTRE row holds their offsets. The last row of `work`, the parent −1, is all ones.
     """
     row, parent, factor, moment = terms
-    for i in range(9 * LANES):
+    for i in range(_MOMENTS * LANES):
         shape[_SUMS + i] = 0.0
     for m in range(parent.size):
         # With work[m] in place of work[row[m]], LLVM suspects an overlap and does not vectorise.
@@ -138,22 +147,30 @@ def fill_shapes(
             value[i] = product
             total[i] += weight[i] * product
     for i in range(LANES):
-        scale = exp(_sum(shape, 4, i))
-        variance = _clip(_sum(shape, 1, i), 1e-8, np.inf)
-        sd = np.sqrt(variance)
+        scale, sd = exp(_sum(shape, _LOG_SCALE, i)), np.sqrt(_clip(_sum(shape, 1, i), 1e-8, np.inf))
         shape[WIDTH + i] = sd + scale
         shape[SHARE + i] = (SHARES - 1) * sd / (sd + scale)
-        shape[SCALE + i] = scale * exp(_sum(shape, 5, i) / 2 + _sum(shape, 6, i) / 6)
-        shape[LANES + i] = _clip(_sum(shape, 2, i) / (variance * sd), -0.7, 0.7)
-        shape[2 * LANES + i] = _kurtosis(_sum(shape, 3, i), variance)
-        shape[3 * LANES + i] = _clip(_sum(shape, 8, i) / sd, -0.15, 0.15)
+        shape[SCALE + i] = scale * exp(_sum(shape, _LOG_SCALE + 1, i) / 2 + _sum(shape, _LOG_SCALE + 2, i) / 6)
     for i in range(LANES):
-        variance = _clip(_sum(shape, 5, i), 1e-8, (SPREAD_STEP * (SPREADS - 1)) ** 2)
+        # The location's standardised cumulants, with the second-order Cornish-Fisher terms folded in.
+        unit = 1 / np.sqrt(_clip(_sum(shape, 1, i), 1e-8, np.inf))
+        cube = unit * unit * unit
+        skew, excess = _sum(shape, 2, i) * cube, _sum(shape, 3, i) * cube * unit - 3
+        fifth = _sum(shape, 4, i) * cube * unit * unit - 10 * skew - 5 * skew * excess
+        sixth = _sum(shape, 5, i) * cube * cube - 15 - 15 * excess - 10 * skew * skew - 5.625 * excess * excess
+        trust = 1 / (1 + _clip(excess, 0.0, np.inf)) if _sum(shape, 5, i) > 0 else 0.0
+        shape[LANES + i] = _clip(skew * (1 - _damped(excess) / 4), -0.7, 0.7)
+        shape[2 * LANES + i] = _damped(excess - 4 / 3 * skew * skew)
+        shape[3 * LANES + i] = _clip(_sum(shape, _COVARIANCE, i) * unit, -0.15, 0.15)
+        shape[6 * LANES + i] = _clip(trust * fifth, -0.4, 0.4)
+        shape[7 * LANES + i] = _clip(trust * sixth, -0.6, 1.0)
+    for i in range(LANES):
+        variance = _clip(_sum(shape, _LOG_SCALE + 1, i), 1e-8, (SPREAD_STEP * (SPREADS - 1)) ** 2)
         sd = np.sqrt(variance)
         shape[SPREAD + i] = sd * (1 / SPREAD_STEP)
         shape[i] = 1.0
-        shape[4 * LANES + i] = _clip(_sum(shape, 6, i) / (variance * sd), -0.7, 0.7)
-        shape[5 * LANES + i] = _kurtosis(_sum(shape, 7, i), variance)
+        shape[4 * LANES + i] = _clip(_sum(shape, _LOG_SCALE + 2, i) / (variance * sd), -0.7, 0.7)
+        shape[5 * LANES + i] = _damped(_sum(shape, _LOG_SCALE + 3, i) / (variance * variance) - 3)
         shape[CENTRE + i] += _sum(shape, 0, i)
         shape[MEAN + i] = shape[CENTRE + i] + np.euler_gamma * shape[SCALE + i]
 
