@@ -63,7 +63,7 @@ def open_archive(source: PathLike | Iterable[PathLike] | xr.Dataset, *, grid: Gr
         archive = archive.assign({k: v.variable for k, v in static.data_vars.items() if k not in timed})
         notes.append(static.attrs)
     require_positions(archive, where)
-    archive.attrs = joined_notes(*notes)
+    archive.attrs = {key: value for key, value in notes[0].items() if key in ("hours", "months")} | joined_notes(*notes)
     return with_grid_mapping(archive)
 
 

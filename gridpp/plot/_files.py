@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from gridpp._errors import InputError, some
 from gridpp.io._format import DATA_NOTE, KIND
+from gridpp.io._grid import static_fields
 from gridpp.io._output import open_stored, read_attrs
 from gridpp.plot._maps import caption, date_text, plot_map, positions
 
@@ -45,6 +46,8 @@ def plot_file(
     with _open_model(path) if kind == "model" else open_stored(path) as data:
         try:
             data = data.set_coords([name for name in ("lon", "lat", "longitude", "latitude") if name in data])
+            if positions(data) is None:  # they may follow from the CRS
+                data = data.assign_coords(static_fields(data).coords)
             names = _variables(data, kind, variable, chosen)
             figure = _figure([_panels(data[name], kind, chosen) for name in names], attrs.get(DATA_NOTE))
         except InputError as error:
