@@ -84,14 +84,14 @@ def archive(grid: xr.Dataset, days: int, seed: int = 0) -> xr.Dataset:
     north = np.linspace(0, 1, shape[1], dtype="float32")[:, None]
     east = np.linspace(0, 1, shape[2], dtype="float32")
 
-    vmax = 8.6 * np.exp(0.28 * _weather(rng, shape)) * (1 + 0.1 * np.exp(-height / 20))
+    vmax = 8.6 * np.exp(0.3 * _weather(rng, shape)) * (1 + 0.1 * np.exp(-height / 20))
     for peak in np.arange(min(4, days // 2), days + 3, 24) + rng.uniform(-0.4, 0.4):
-        track, slope, strength = rng.uniform(0.35, 0.8), rng.uniform(-0.2, 0.3), rng.uniform(22, 30)
+        track, slope, strength = rng.uniform(0.35, 0.8), rng.uniform(-0.2, 0.3), rng.uniform(26, 31)
         for day in range(max(0, int(peak) - 3), min(days, int(peak) + 5)):
             shift = 0.3 * (day - peak)
             core = np.exp(-(((east - 0.5 - shift) / 0.3) ** 2) - ((north - track - slope * shift) / 0.2) ** 2)
             vmax[day] += core * (strength - 0.6 * vmax[day] - 5)
-    vmean = vmax * (0.35 + 0.14 * np.exp(-height / 60)) * np.exp(0.24 * _weather(rng, shape))
+    vmean = vmax * (0.35 + 0.14 * np.exp(-height / 60)) * np.exp(0.26 * _weather(rng, shape))
     vmean = np.minimum(vmean, 0.7 * vmax)
 
     def speed(values: np.ndarray, name: str) -> tuple:
