@@ -1,47 +1,51 @@
-"""Dense and third-party oracles for kriging, and the real positions to try them on."""
+"""Oracles in dense NumPy and SciPy. They read a kernel's parameters, and share no arithmetic with gridpp."""
 
-import gstools
 import numpy as np
-import pandas as pd
-import xarray as xr
+from scipy.linalg import solve
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
-from gridpp.spatial._kernels import embed
-
-
-def real_points(data, **window):
-    """The paper's stations, and the cells of the German grid or of a window of it."""
-    stations = pd.read_csv(data / "gust_stations" / "used_stations.csv")
-    grid = xr.load_dataset(data / "germany_grid" / "grid.nc").isel(window)
-    return embed(stations.geoLaenge, stations.geoBreite, stations.Stationshoehe), embed(grid.lon, grid.lat, grid.HSURF)
-
 
 def stretched(kernel, points):
+    """Points of shape (n, 4) whose Euclidean distances are the kernel's, in km."""
     return points.T * [1, 1, 1, kernel.elevation_factor]
 
 
-def covariance(kernel, a, b):
-    """The Matérn covariance in its general form, with the Bessel function."""
+def covariance(kernel, first, second):
+    """The Matérn covariance from its definition with a Bessel function."""
     nu = kernel.smoothness
-    d = np.maximum(np.sqrt(2 * nu) * cdist(stretched(kernel, a), stretched(kernel, b)) / kernel.range_km, 1e-30)
+    d = np.sqrt(2 * nu) * cdist(stretched(kernel, first), stretched(kernel, second)) / kernel.range_km
+    d = np.maximum(d, 1e-30)
     return kernel.sill**2 * 2 ** (1 - nu) / gamma(nu) * d**nu * kv(nu, d)
 
 
-def covariance_three_halves(kernel, a, b):
-    d = np.sqrt(3) / kernel.range_km * cdist(stretched(kernel, a), stretched(kernel, b))
-    return kernel.sill**2 * (1 + d) * np.exp(-d)
+def correlation_32(kernel, first, second):
+    """The closed form for smoothness 3/2, where Bessel functions would be too slow or an unfair baseline."""
+    unit = np.sqrt(3) / kernel.range_km
+    d = cdist(unit * stretched(kernel, first), unit * stretched(kernel, second))
+    return (1 + d) * np.exp(-d)
 
 
-def condition(kernel, stations, values, targets):
-    """The conditional mean and covariance."""
+def _weights(kernel, stations, targets):
     cross = covariance(kernel, stations, targets)
-    weights = np.linalg.solve(covariance(kernel, stations, stations), cross)
-    return values @ weights, covariance(kernel, targets, targets) - cross.T @ weights
+    return solve(covariance(kernel, stations, stations), cross, assume_a="pos"), cross
 
 
-def gstools_krige(kernel, stations, values, targets):
-    # GSTools scales distance by √ν, not √(2ν).
+def moments(kernel, stations, values, targets):
+    """The conditional mean and variance at each target."""
+    weights, cross = _weights(kernel, stations, targets)
+    return values @ weights, kernel.sill**2 - (weights * cross).sum(axis=0)
+
+
+def conditional_covariance(kernel, stations, targets):
+    weights, cross = _weights(kernel, stations, targets)
+    return covariance(kernel, targets, targets) - cross.T @ weights
+
+
+def gstools_moments(kernel, stations, values, targets):
+    import gstools
+
+    # GSTools scales distances by √ν / len_scale, where we use √(2ν) / range.
     model = gstools.Matern(dim=4, var=kernel.sill**2, len_scale=kernel.range_km / np.sqrt(2), nu=kernel.smoothness)
-    simple = gstools.krige.Simple(model, stretched(kernel, stations).T, values, mean=0, pseudo_inv=False)
-    return simple(stretched(kernel, targets).T)
+    kriging = gstools.krige.Simple(model, stretched(kernel, stations).T, values, mean=0)
+    return kriging(stretched(kernel, targets).T)

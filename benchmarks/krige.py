@@ -1,56 +1,71 @@
-"""One core's speed on the German grid: a joint field against plain NumPy slices, and kriging against GSTools."""
+"""Conditional draws against plain NumPy, and kriging against GSTools, on one core and the real grid.
 
-import gstools
+python -m benchmarks.krige
+"""
+
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cholesky, solve_triangular
+from threadpoolctl import threadpool_limits
 
-from benchmarks._common import best_time, data_dir, report
-from benchmarks._dense import covariance_three_halves as covariance
-from benchmarks._dense import gstools_krige, real_points
-from gridpp._threads import single_blas_thread
+from benchmarks._common import best_time, data_dir, real_points, report
+from benchmarks._dense import correlation_32, gstools_moments
 from gridpp.spatial._kernels import Matern
 from gridpp.spatial._kriging import krige
 from gridpp.spatial._plans import planning_factor, slice_plan, tile_plan
 from gridpp.spatial._simulation import draw_conditional
 
-COLUMNS = 121
+KERNEL = Matern(1.5, range_km=38, sill=0.69, elevation_factor=182)
+ROWS = 5
 
 
-def plain_slices(kernel, stations, values, targets, rng):
-    """The paper's scheme: five rows at a time, given the stations and the five rows before."""
-    given, known, field = stations, values, []
-    for start in range(0, targets.shape[1], 5 * COLUMNS):
-        block = targets[:, start : start + 5 * COLUMNS]
-        root = np.linalg.cholesky(covariance(kernel, given, given))
-        white = solve_triangular(root, covariance(kernel, given, block), lower=True)
-        spread = np.linalg.cholesky(covariance(kernel, block, block) - white.T @ white)
-        field.append(solve_triangular(root, known, lower=True) @ white + spread @ rng.standard_normal(len(spread)))
-        given, known = np.hstack([stations, block]), np.concatenate([values, field[-1]])
-    return np.concatenate(field)
+def plain_slices(kernel, stations, values, cells, noise):
+    """The paper's scheme: each slice of rows is drawn given the stations and the slice before it."""
+    field, given, known = [], stations, values / kernel.sill
+    for top in range(0, cells.shape[1], ROWS):
+        block = cells[:, top : top + ROWS].reshape(4, -1)
+        factor = _cholesky(correlation_32(kernel, given, given))
+        cross = solve_triangular(factor, correlation_32(kernel, given, block), lower=True, check_finite=False)
+        mean = solve_triangular(factor, known, lower=True, check_finite=False) @ cross
+        spread = _cholesky(correlation_32(kernel, block, block) - cross.T @ cross)
+        field.append(mean + spread @ noise[top : top + ROWS].ravel())
+        given, known = np.hstack([stations, block]), np.concatenate([values / kernel.sill, field[-1]])
+    return kernel.sill * np.concatenate(field)
+
+
+def _cholesky(matrix):
+    matrix[np.diag_indices_from(matrix)] += 1e-10
+    return cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
 
 def main():
-    gstools.config.NUM_THREADS = 1
-    (stations, targets), kernel, rng = real_points(data_dir()), Matern(1.5, 38, 0.69, 182), np.random.default_rng(0)
-    values = rng.normal(0, 0.69, stations.shape[1])
-    case, noise = (kernel, stations, values, targets), rng.standard_normal(stations.shape[1] + targets.shape[1])
-    with single_blas_thread():
-        tiles = tile_plan(stations, targets, 1.5, planning_factor(182))
-        slices = slice_plan(stations, targets, np.arange(targets.shape[1]) // COLUMNS, 5, 5)
-        seconds = {
-            "tile plan": best_time(lambda: tile_plan(stations, targets, 1.5, planning_factor(182)), 1),
-            "tiles": best_time(lambda: draw_conditional(tiles, kernel, values, noise), 5),
-            "slices": best_time(lambda: draw_conditional(slices, kernel, values, noise), 2),
-            "plain slices": best_time(lambda: plain_slices(*case, rng), 2),
-            "kriging": best_time(lambda: krige(*case), 5),
-            "GSTools": best_time(lambda: gstools_krige(*case), 3),
-        }
-    print(", ".join(f"{name} {value:.3f} s" for name, value in seconds.items()))
-    report("plain slices over tiles", f"{seconds['plain slices'] / seconds['tiles']:.1f}", "at least 10")
-    report("GSTools over kriging", f"{seconds['GSTools'] / seconds['kriging']:.1f}", "at least 20")
-    difference = np.abs(np.subtract(krige(*case), gstools_krige(*case))).max()
-    report("mean and variance against GSTools", f"{difference:.0e}", "at most 1e-6")
+    stations, cells = real_points(data_dir())
+    targets, n = cells.reshape(4, -1), stations.shape[1]
+    rng = np.random.default_rng(0)
+    values = KERNEL.sill * KERNEL.cholesky(stations) @ rng.standard_normal(n)
+    noise = rng.standard_normal(n + targets.shape[1])
+
+    def plan():
+        return tile_plan(stations, targets, KERNEL.smoothness, planning_factor(KERNEL.elevation_factor))
+
+    tiles = plan()
+    slices = slice_plan(stations, targets, np.indices(cells.shape[1:])[0].ravel(), ROWS, ROWS)
+    plain = best_time(lambda: plain_slices(KERNEL, stations, values, cells, noise[n:].reshape(cells.shape[1:])))
+    tiled = best_time(lambda: draw_conditional(tiles, KERNEL, values, noise), 10)
+    report("a field by slices in plain NumPy (s)", plain)
+    report("a field by slices (s)", best_time(lambda: draw_conditional(slices, KERNEL, values, noise)))
+    report("a field by tiles (s)", tiled)
+    report("the tiles' plan, which draws share (s)", best_time(plan, 1))
+    report("tiles against plain slices (times faster)", plain / tiled, "at least 10")
+
+    problem = KERNEL, stations, values, targets
+    difference = np.abs(np.subtract(krige(*problem), gstools_moments(*problem))).max()
+    theirs, ours = best_time(lambda: gstools_moments(*problem)), best_time(lambda: krige(*problem), 20)
+    report("kriging mean and variance by GSTools (s)", theirs)
+    report("kriging mean and variance (s)", ours)
+    report("kriging against GSTools (times faster)", theirs / ours, "at least 20")
+    report("largest difference from GSTools", difference, "at most 1e-6")
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1):
+        main()
