@@ -4,6 +4,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -23,7 +24,8 @@ def main():
     days["time"] = xr.date_range("2001-01-01", periods=STEPS)
     with tempfile.TemporaryDirectory() as name, connect(2, None) as client:
         folder = Path(name)
-        gridpp.write(interpolated_archive(days, xr.load_dataset(grid_file)).chunk(time=100), folder / "in.zarr")
+        with dask.config.set(scheduler="threads"):
+            gridpp.write(interpolated_archive(days, xr.load_dataset(grid_file)).chunk(time=100), folder / "in.zarr")
         archive = xr.open_zarr(folder / "in.zarr")
 
         def plain():

@@ -13,6 +13,7 @@ def evaluate(
 ) -> np.ndarray:
     """As `_reduced.evaluate`, with `draws` over (coefficient × draw, place)."""
     out = np.empty((kinds.size, *offset.shape), dtype=np.float32)
+    arguments = arguments[:, None, None] if arguments.ndim == 1 else arguments
     by_place = np.ascontiguousarray(draws.T).reshape(draws.shape[1], len(design), -1)
     _evaluate(by_place, design, offset, n_location, kinds, np.broadcast_to(arguments, out.shape), out)
     return out

@@ -13,6 +13,7 @@ from gridpp.distributions._moments import CENTRE, LANES, SHARE, SPREAD, WIDTH, f
 
 _ROW = SPREADS * TERMS
 _SLAB = SHARES * _ROW
+_COMMON_QUANTILE = -1  # a request for the same level in every case
 _NEGLIGIBLE = 7  # the node below which lies a probability of 2e-4
 
 
@@ -22,12 +23,22 @@ def evaluate(
     """Answer requests over (request, time, place).
 
     `joint` is (monomial, place), `design` (coefficient, time, place), `offset` (time, place), and
-    `arguments` broadcasts to the result.
+    `arguments` holds one number for each request or broadcasts to the result.
     """
     terms = _moments.monomials(n_location, len(design) - n_location)
     out = np.empty((kinds.size, *offset.shape), dtype=np.float32)
     links = (np.arange(terms.parent.size), terms.parent, terms.factor, terms.moment)
-    _evaluate(table().ravel(), joint, design, offset, links, kinds, np.broadcast_to(arguments, out.shape), out)
+    values = table()
+    if arguments.ndim == 1:
+        # Interpolate the table to each common level once, and append the result as one more node.
+        common = kinds == _requests.QUANTILE
+        position = (arguments[common, None, None] - LEVEL_START) / LEVEL_STEP
+        j = np.clip(position, 0, LEVELS - 2).astype(int)
+        low, high = values[j.ravel()], values[j.ravel() + 1]
+        values = np.concatenate([values, low + (position - j) * (high - low)], dtype=np.float32)
+        arguments = np.where(common, LEVELS - 1 + np.cumsum(common), arguments)[:, None, None]
+        kinds = np.where(common, _COMMON_QUANTILE, kinds)
+    _evaluate(values.ravel(), joint, design, offset, links, kinds, np.broadcast_to(arguments, out.shape), out)
     return out
 
 
@@ -65,19 +76,13 @@ def _quantile(values: np.ndarray, corner: int, weights: np.ndarray, level: float
 
 
 @inlined
-def _secant(values: np.ndarray, corner: int, weights: np.ndarray, y: float, j: int) -> float:
-    """Where, in nodes, the line through segment j reaches y."""
-    low = _node(values, corner, weights, j)
-    return j + (y - low) / max(_node(values, corner, weights, j + 1) - low, 1e-6)
-
-
-@inlined
 def _level(values: np.ndarray, corner: int, weights: np.ndarray, y: float, guess: float) -> float:
     """The inverse of `_quantile`, by secant steps within a shrinking bracket."""
     first, last = 0, LEVELS - 2
     j = _segment((guess - LEVEL_START) / LEVEL_STEP)
     while True:
-        position = _secant(values, corner, weights, y, j)
+        low = _node(values, corner, weights, j)
+        position = j + (y - low) / max(_node(values, corner, weights, j + 1) - low, 1e-6)
         if position < j and j > first:
             last = j - 1
         elif position > j + 1 and j < last:
@@ -141,7 +146,7 @@ def _evaluate(
     moments, x = np.zeros((len(joint), LANES), np.float32), np.zeros((len(design), LANES), np.float32)
     work, shape = np.ones((len(joint) + 1, LANES), np.float32), np.zeros(_moments.SHAPE_SIZE, np.float32)
     weights, corners = np.zeros((LANES, TERMS + 4), np.float32), np.zeros(LANES, np.int64)
-    scratch = moments, x, work, shape, weights, corners, np.zeros(LANES)
+    scratch = moments, x, work, shape, weights, corners, np.zeros((3, LANES)), np.zeros(LANES)
     for start in range(0, places, LANES):
         n = min(LANES, places - start)
         moments[:, :n] = joint[:, start : start + n]
@@ -169,7 +174,7 @@ def _evaluate_lanes(
     n: int,
     scratch: tuple[np.ndarray, ...],
 ) -> None:
-    moments, x, work, shape, weights, corners, answer = scratch
+    moments, x, work, shape, weights, corners, search, answer = scratch
     for j in range(len(design)):
         _copy(design[j, t, start:], x[j], n)
     _copy(offset[t, start:], shape[CENTRE:], n)
@@ -178,8 +183,13 @@ def _evaluate_lanes(
         known = np.isfinite(shape[CENTRE + i] + shape[SHARE + i] + shape[SPREAD + i])
         corners[i] = _locate(shape, i, weights[i]) if known else -1
     for r in range(kinds.size):
-        if kinds[r] in (_requests.EXCEEDANCE, _requests.CDF):
-            _probabilities(values, shape, corners[:n], weights, kinds[r], arguments[r, t, start:], answer)
+        if kinds[r] == _COMMON_QUANTILE:
+            node = int(arguments[r, 0, 0])
+            for i in range(n):
+                speed = shape[CENTRE + i] + shape[WIDTH + i] * _node(values, max(corners[i], 0), weights[i], node)
+                answer[i] = max(speed, 0.0) if corners[i] >= 0 else np.nan
+        elif kinds[r] in (_requests.EXCEEDANCE, _requests.CDF):
+            _probabilities(values, shape, corners[:n], weights, kinds[r], arguments[r, t, start:], search, answer)
         else:
             _speeds(values, shape, corners[:n], weights, kinds[r], arguments[r, t, start:], answer)
         _copy(answer, out[r, t, start:], n)
@@ -193,17 +203,29 @@ def _probabilities(
     weights: np.ndarray,
     kind: int,
     speeds: np.ndarray,
+    scratch: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    # A first secant step for all lanes has no branches, and mostly lands in the right segment.
+    # Short loops over all lanes let the CPU overlap their long chains of dependent steps. Two secant
+    # steps settle nearly every lane; `_level` finishes the others.
+    y, position, segment = scratch[0], scratch[1], scratch[2]
+    for i in range(corners.size):
+        y[i] = (speeds[i] - shape[CENTRE + i]) / shape[WIDTH + i]
+        position[i] = (y[i] * (1.0 + 0.03 * shape[SHARE + i]) - LEVEL_START) / LEVEL_STEP
+    for _ in range(2):
+        for i in range(LANES):
+            segment[i] = np.floor(position[i] if position[i] < LEVELS - 2 else LEVELS - 2.0) if position[i] > 0 else 0.0
+        for i in range(corners.size):
+            position[i] = _node(values, max(corners[i], 0), weights[i], int(segment[i]))
+            out[i] = _node(values, max(corners[i], 0), weights[i], int(segment[i]) + 1)
+        for i in range(LANES):
+            rise = out[i] - position[i]
+            position[i] = segment[i] + (y[i] - position[i]) / (rise if rise > 1e-6 else 1e-6)
     for i in range(corners.size):
         if corners[i] >= 0 and speeds[i] >= 0:
-            y = (speeds[i] - shape[CENTRE + i]) / shape[WIDTH + i]
-            guess = _segment((y * (1.0 + 0.03 * shape[SHARE + i]) - LEVEL_START) / LEVEL_STEP)
-            out[i] = LEVEL_START + LEVEL_STEP * _secant(values, corners[i], weights[i], y, guess)
-    for i in range(corners.size):
-        if corners[i] >= 0 and speeds[i] >= 0:
-            out[i] = _level(values, corners[i], weights[i], (speeds[i] - shape[CENTRE + i]) / shape[WIDTH + i], out[i])
+            out[i] = LEVEL_START + LEVEL_STEP * position[i]
+            if not max(segment[i] - position[i], position[i] - segment[i] - 1) <= 0:
+                out[i] = _level(values, corners[i], weights[i], y[i], out[i])
         else:
             out[i] = -np.inf if corners[i] >= 0 and speeds[i] < 0 else np.nan
     if kind == _requests.EXCEEDANCE:

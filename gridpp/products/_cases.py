@@ -175,7 +175,7 @@ def _answer(
     law: Callable[..., np.ndarray], kinds: np.ndarray, fixed: np.ndarray | None, case: tuple, *given: np.ndarray
 ) -> np.ndarray:
     if fixed is not None:
-        return law(*case, kinds, fixed[:, None, None])
+        return law(*case, kinds, fixed)
     if _requests.CRPS in kinds:
         check_speeds(given[0], "the observations")
     return law(*case, kinds, np.clip(given[0].astype(float), -1.0, 1e6).reshape(1, len(given[0]), -1))

@@ -18,7 +18,7 @@ def law(module, location, log_scale, sd=0.0, spread=0.0):
     def ask(kind, arguments=0.0):
         x = np.atleast_1d(-np.log(-np.log(arguments)) if kind == QUANTILE else arguments).astype(float)
         case = components, np.ones((2, 1, 1), "float32"), np.zeros((1, 1), "float32"), 1
-        return module.evaluate(*case, np.full(x.size, kind), x[:, None, None]).ravel()
+        return module.evaluate(*case, np.full(x.size, kind), x).ravel()
 
     return ask
 
