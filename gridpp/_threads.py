@@ -4,39 +4,31 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_before: list[int] = []
-_users = 0
 
 
 @cache
-def _libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
-    """The limit can be process-wide, so only the last thread out lifts it.
+    """Set the limit unless it is set, and lift only a limit set here.
 
-    threadpoolctl's own context manager cannot be left by another thread than the one that entered it.
+    It can be process-wide, and threadpoolctl lets only the thread that set it lift it. A thread that
+    found it set must not "restore" it later, or it would stay for good.
     """
-    global _users
     with _lock:
-        if _users == 0:
-            _before[:] = [library.num_threads for library in _libraries()]
-        for library in _libraries():
-            library.set_num_threads(1)
-        _users += 1
+        is_set = all(library.num_threads == 1 for library in _blas().lib_controllers)
+        limit = None if is_set else _blas().limit(limits=1)
     try:
         yield
     finally:
-        with _lock:
-            _users -= 1
-            if _users == 0:
-                for library, threads in zip(_libraries(), _before, strict=True):
-                    library.set_num_threads(threads)
+        if limit is not None:
+            with _lock:
+                limit.restore_original_limits()

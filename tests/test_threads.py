@@ -25,7 +25,7 @@ def test_the_limit_is_lifted_after_an_error():
     assert blas_threads() == {2}
 
 
-def test_the_limit_lasts_until_the_last_thread_leaves():
+def test_a_thread_that_leaves_last_does_not_leave_the_limit_behind():
     entered, leave = threading.Event(), threading.Event()
 
     def work():
@@ -37,7 +37,7 @@ def test_the_limit_lasts_until_the_last_thread_leaves():
     with single_blas_thread():
         other.start()
         entered.wait(30)
-    during = blas_threads()
+        during = blas_threads()
     leave.set()
     other.join()
     assert (during, blas_threads()) == ({1}, {2})
