@@ -41,7 +41,7 @@ def main():
             products = forecast.to_dataset(quantiles=[0.75, 0.95, 0.99, 0.999], thresholds=[14, 25])
             gridpp.write(products, folder / "out.zarr", overwrite=True)
 
-        plain_time, our_time = best_time(plain, 2), best_time(ours, 2)
+        plain_time, our_time = best_time(plain, 4), best_time(ours, 4)  # the first runs compile and warm up
     print(f"plain job {plain_time:.1f} s, prediction {our_time:.1f} s, on two workers (interpolated input)")
     report("prediction over the plain job", f"{our_time / plain_time:.2f}", "at most 2")
 
