@@ -7,6 +7,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from gridpp._errors import InputError, some
@@ -63,7 +64,8 @@ def plot_map(field: xr.DataArray, *, ax: Axes | None = None, title: str | None =
 
     radius = min(1.5 * span / _KM_PER_DEGREE + 1, 150)
     for name, width in (("gshhs", 0.6), ("countries", 0.4)):
-        ax.plot(*projection(*outlines(name, *centre, radius)), color="0.1", linewidth=width)
+        rim = withStroke(linewidth=width + 0.9, foreground="white", alpha=0.5)  # shows the line on dark colours
+        ax.plot(*projection(*outlines(name, *centre, radius)), color="0.1", linewidth=width, path_effects=[rim])
     _graticule(ax, projection, centre[0])
 
     beyond = (values < artist.norm.vmin).any() + 2 * (values > artist.norm.vmax).any()
@@ -130,7 +132,7 @@ def _corners(centres: np.ndarray) -> np.ndarray:
 
 
 def _colours(field: xr.DataArray, values: np.ndarray, given: dict[str, Any]) -> dict[str, Any]:
-    """Scales whose dark end leaves the coastlines visible, and that a few extreme cells do not wash out."""
+    """A colour scale that a few extreme cells do not wash out."""
     known = values[np.isfinite(values)]
     low, high = np.quantile(known, [0.001, 0.999] if values.ndim == 2 else [0, 1]) if known.size else (0, 1)
     described = f"{field.name} {field.attrs.get('long_name', '')}".lower()
