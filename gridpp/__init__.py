@@ -8,12 +8,14 @@ from gridpp._namesake import warn_of_namesake
 from gridpp._version import __version__
 
 if TYPE_CHECKING:
+    from gridpp import verify
     from gridpp._model import Model, fit, load, pymc_model
     from gridpp.io._archive import open_archive
     from gridpp.io._output import write
     from gridpp.io._stations import read_stations
+    from gridpp.models._families import preset
     from gridpp.models.gumbel._priors import Gamma, InverseGamma, Normal
-    from gridpp.models.gumbel._spec import GumbelSpec, preset
+    from gridpp.models.gumbel._spec import GumbelSpec
     from gridpp.plot._maps import plot_map
     from gridpp.products._forecast import Forecast
 
@@ -35,6 +37,7 @@ __all__ = [
     "preset",
     "pymc_model",
     "read_stations",
+    "verify",
     "write",
 ]
 
@@ -44,14 +47,17 @@ _HOMES = {
     "io._archive": ("open_archive",),
     "io._output": ("write",),
     "io._stations": ("read_stations",),
+    "models._families": ("preset",),
     "models.gumbel._priors": ("Gamma", "InverseGamma", "Normal"),
-    "models.gumbel._spec": ("GumbelSpec", "preset"),
+    "models.gumbel._spec": ("GumbelSpec",),
     "plot._maps": ("plot_map",),
     "products._forecast": ("Forecast",),
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name == "verify":
+        return import_module("gridpp.verify")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"gridpp.{module}"), name)

@@ -1,7 +1,12 @@
 """The errors and warnings that users meet."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+Notice = tuple[str, type[Warning]]
+_held: ContextVar[list[Notice] | None] = ContextVar("held", default=None)
 
 
 class InputError(ValueError):
@@ -17,7 +22,21 @@ class ConvergenceWarning(GridppWarning):
 
 
 def warn(message: str, category: type[Warning] = GridppWarning) -> None:
-    warnings.warn(message, category, stacklevel=3)
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+    else:
+        warnings.warn(message, category, stacklevel=3)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[Notice]]:
+    """Collect this thread's warnings in place of showing them, so that a task can send them to its client."""
+    held: list[Notice] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 def some(items: Iterable[object], most: int = 8) -> str:

@@ -16,25 +16,37 @@ from gridpp.io._model_file import load_model, read_spec, save_model
 from gridpp.io._output import open_stored
 from gridpp.io._table import as_table
 from gridpp.io._units import SPEEDS, check_speeds, in_metres_per_second
+from gridpp.models import _empirical
+from gridpp.models._description import describe
+from gridpp.models._empirical import Empirical, EmpiricalSpec
+from gridpp.models._families import Fitted, Spec, preset
 from gridpp.models.gumbel._posterior import Posterior
-from gridpp.models.gumbel._spec import GumbelSpec, inputs, preset
-from gridpp.models.gumbel._training import Training, prepare
+from gridpp.models.gumbel._spec import GumbelSpec, inputs
+from gridpp.models.gumbel._training import prepare
+from gridpp.products._empirical import EmpiricalForecast
 from gridpp.products._fields import coefficient_fields
 from gridpp.products._forecast import Forecast
 
 _Source = str | PathLike[str] | xr.Dataset
+ModelChoice = str | PathLike[str] | Spec
 
 
 class Model:
     """A fitted model. `fit` and `load` make one."""
 
-    def __init__(self, _posterior: Posterior) -> None:
-        self._posterior = _posterior
+    def __init__(self, _fitted: Fitted) -> None:
+        self._fitted = _fitted
 
     @property
-    def spec(self) -> GumbelSpec:
+    def _posterior(self) -> Posterior:
+        if not isinstance(self._fitted, Posterior):
+            raise InputError("a station climatology is a sample, and has no coefficients. Fit one such as spatbhm-2b.")
+        return self._fitted
+
+    @property
+    def spec(self) -> Spec:
         """What was fitted, with every coefficient's prior."""
-        return self._posterior.spec
+        return self._fitted.spec
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -47,11 +59,11 @@ class Model:
     @property
     def diagnostics(self) -> dict[str, Any]:
         """The route taken, whether it `converged`, and the worst R-hat and effective sample sizes."""
-        return dict(self._posterior.diagnostics)
+        return dict(self._fitted.diagnostics)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a NetCDF file, which `load` and ArviZ open."""
-        save_model(self._posterior, path, overwrite)
+        save_model(self._fitted, path, overwrite)
 
     def krige(
         self,
@@ -83,7 +95,11 @@ class Model:
         if (table := _as_table_if_one(data)) is not None:
             if grid is not None or fields is not None:
                 raise InputError("a grid and coefficient fields go with an archive, but the input is a station table.")
+            if isinstance(self._fitted, Empirical):
+                return EmpiricalForecast(self._fitted, table)
             return Forecast(self._posterior, table, None)
+        if self.spec.local:
+            raise InputError("a local model predicts only at its own stations. On a grid, use one like spatbhm-2b.")
         archive = open_archive(data, grid=grid)
         if fields is None:
             return Forecast(self._posterior, archive, None)
@@ -95,29 +111,7 @@ class Model:
         return Forecast(self._posterior, archive, align_to(stored, archive, where) if self.spec.spatial else stored)
 
     def __repr__(self) -> str:
-        posterior, spec = self._posterior, self.spec
-        training, checks = posterior.training, posterior.diagnostics
-        window = "".join(f", {key} {training[key]}" for key in ("hours", "months") if training[key])
-        figures = {"max_rhat": "R-hat {:.3f}", "min_ess_bulk": "bulk ESS {:.0f}", "min_ess_tail": "tail ESS {:.0f}"}
-        figures |= {"pareto_k": "Pareto k {:.2f}", "divergences": "{} divergences"}
-        worst = ", ".join(text.format(checks[key]) for key, text in figures.items() if checks.get(key) is not None)
-        verdict = "converged" if checks["converged"] else "NOT CONVERGED: " + "; ".join(checks["problems"])
-        lines = [
-            f"<gridpp.Model {spec.name}: Gumbel law of {posterior.target}{' - vmean' * spec.subtract_mean_wind}>",
-            f"training  {training['observations']} observations at {training['stations']} stations, "
-            f"{training['first']} to {training['last']}{window}",
-            f"sampler   {checks['method']}, {posterior.size} draws, {verdict}",
-            f"          {worst} (of {checks['draws_checked']} draws)",
-            *([f"fallback  {checks['fallback']}"] if "fallback" in checks else []),
-            *([f"note      {posterior.attrs[DATA_NOTE]}"] if DATA_NOTE in posterior.attrs else []),
-            f"{'parameter':<28}{'mean':>10}{'sd':>10}",
-        ]
-        for name, values in posterior.draws.data_vars.items():
-            means = np.atleast_1d(values.mean(("chain", "draw")))
-            spread = f"   by station, {means.min():.3g} to {means.max():.3g}"
-            summary = spread if "station" in values.dims else f"{means[0]:10.3f}{float(values.std()):10.3f}"
-            lines.append(f"{name!s:<28}{summary}")
-        return "\n".join(lines)
+        return describe(self._fitted, self._fitted.attrs.get(DATA_NOTE))
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
@@ -130,7 +124,7 @@ class Model:
 
 def fit(
     table: _Source,
-    model: str | PathLike[str] | GumbelSpec = "spatbhm-2b",
+    model: ModelChoice = "spatbhm-2b",
     *,
     target: str = "gust",
     draws: int = 1000,
@@ -147,24 +141,32 @@ def fit(
         method: "auto" takes the fast route and falls back to NUTS if its checks fail; "nuts" goes there at once.
         seed: The same seed gives the same draws.
     """
-    from gridpp.models.gumbel import _fit  # keeps the samplers out of workers that only predict
-
     check_count("draws", draws)
     check_count("seed", seed, 0)
     if method not in ("auto", "nuts"):
         raise InputError(f"method must be auto or nuts, not {method!r}.")
-    table = as_table(table)
-    training = _training(table, model, target)
-    fitted = Model(_fit.fit(training, target, int(draws), method, int(seed), joined_notes(table.attrs)))
+    return fit_table(as_table(table), as_spec(model), target, int(draws), method, int(seed))
+
+
+def fit_table(table: xr.Dataset, spec: Spec, target: str, draws: int, method: str, seed: int) -> Model:
+    """`fit` with checked arguments. The method "quick" suits cross-validation, whose many fits need few draws."""
+    from gridpp.models.gumbel import _fit  # keeps the samplers out of workers that only predict
+
+    table, notes = checked_speeds(table, spec, target), joined_notes(table.attrs)
+    if isinstance(spec, EmpiricalSpec):
+        return Model(_empirical.fit(table, spec, target, notes))
+    fitted = Model(_fit.fit(prepare(table, spec, target), target, draws, method, seed, notes))
     fitted._warn_if_unconverged()
     return fitted
 
 
-def pymc_model(table: _Source, model: str | PathLike[str] | GumbelSpec = "spatbhm-2b", *, target: str = "gust") -> Any:
+def pymc_model(table: _Source, model: ModelChoice = "spatbhm-2b", *, target: str = "gust") -> Any:
     """The `pymc.Model` whose posterior `fit` samples, to inspect, extend or sample yourself."""
     from gridpp.models.gumbel import _nuts
 
-    return _nuts.build(_training(as_table(table), model, target))
+    if not isinstance(spec := as_spec(model), GumbelSpec):
+        raise InputError(f"{spec.name} is not a Bayesian model, so it has no PyMC form.")
+    return _nuts.build(prepare(checked_speeds(as_table(table), spec, target), spec, target))
 
 
 def load(path: str | PathLike[str]) -> Model:
@@ -172,16 +174,29 @@ def load(path: str | PathLike[str]) -> Model:
     return Model(load_model(path))
 
 
-def _training(table: xr.Dataset, model: str | PathLike[str] | GumbelSpec, target: str) -> Training:
-    if not isinstance(model, GumbelSpec):
-        model = read_spec(model) if Path(str(model)).suffix == ".toml" else preset(str(model))
-    if target in inputs(model):
+def usable_stations(table: xr.Dataset, spec: Spec, target: str) -> np.ndarray:
+    """The stations that a fit would use. It raises the fit's errors and warnings about the data, without sampling."""
+    table = checked_speeds(table, spec, target)
+    ready = prepare(table, spec, target) if isinstance(spec, GumbelSpec) else _empirical.fit(table, spec, target, {})
+    return ready.constants.station.values
+
+
+def as_spec(model: ModelChoice) -> Spec:
+    if isinstance(model, Spec):
+        return model
+    return read_spec(model) if Path(str(model)).suffix == ".toml" else preset(str(model))
+
+
+def checked_speeds(table: xr.Dataset, spec: Spec, target: str) -> xr.Dataset:
+    """The table with its target in m/s, and every speed that the model reads within bounds."""
+    needed = inputs(spec) if isinstance(spec, GumbelSpec) else []
+    if target in needed:
         raise InputError(f"{target} cannot be both the target and a predictor.")
     if target in table.data_vars:
         table = table.assign({target: in_metres_per_second(table[target], target)})
-    for name in {target, *SPEEDS} & {target, *inputs(model)} & set(table.data_vars):
+    for name in {target, *SPEEDS} & {target, *needed} & set(table.data_vars):
         check_speeds(table[name].values, name)
-    return prepare(table, model, target)
+    return table
 
 
 def _as_table_if_one(data: Any) -> xr.Dataset | None:

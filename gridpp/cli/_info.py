@@ -27,7 +27,8 @@ def info(
     facts.pop(KIND, None)
     if facts["kind"] == "model":
         model = gridpp.load(path)
-        scalars = {name: v for name, v in model.posterior.data_vars.items() if "station" not in v.dims}
+        draws = model.posterior.data_vars if facts["family"] == "gumbel" else {}
+        scalars = {name: v for name, v in draws.items() if "station" not in v.dims}
         facts["parameters"] = {name: {"mean": float(v.mean()), "sd": float(v.std())} for name, v in scalars.items()}
         text = repr(model)
     else:

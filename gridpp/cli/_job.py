@@ -43,7 +43,7 @@ def fit(
     settings: dict[str, Any] = {"model": model, "target": target, "draws": draws, "method": method, "seed": seed}
     if job := _pending(output, overwrite, settings, table, Path(model) if model.endswith(".toml") else None):
         fitted = gridpp.fit(table, **settings)
-        fitted._posterior.attrs[JOB] = job
+        fitted._fitted.attrs[JOB] = job
         fitted.save(output, overwrite=overwrite)
         print(f"{fitted}\nWrote {output}")
 

@@ -12,6 +12,8 @@ from gridpp._errors import InputError, check_count
 
 _TIMEOUT_SECONDS = 5
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Under Dask's own setting, glibc hands every small matrix back to the system, and page faults slow the fits.
+_ENVIRONMENT = _ONE_THREAD | {"MALLOC_TRIM_THRESHOLD_": str(16 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(4 * 2**20)}
 
 
 @contextmanager
@@ -41,9 +43,9 @@ def _join(scheduler: str) -> Client:
 def _local(workers: int) -> Iterator[Client]:
     check_count("workers", workers)
     with ExitStack() as stack:
-        stack.callback(_restore, {name: os.environ.get(name) for name in _ONE_THREAD})
-        # BLAS reads these as a worker starts, and Dask's own defaults yield to the user's environment.
-        os.environ.update(_ONE_THREAD)
+        stack.callback(_restore, {name: os.environ.get(name) for name in _ENVIRONMENT})
+        # These are read as a worker starts, and Dask's own defaults yield to the user's environment.
+        os.environ.update(_ENVIRONMENT)
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

@@ -2,66 +2,72 @@
 
 import json
 import tomllib
+from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from gridpp._errors import InputError
 from gridpp.io._format import DATA_NOTE, JOB, KIND, check_version, stamp
 from gridpp.io._output import read_attrs, staged
+from gridpp.models._empirical import Empirical, EmpiricalSpec
+from gridpp.models._families import Fitted
 from gridpp.models.gumbel._posterior import Posterior
 from gridpp.models.gumbel._spec import GumbelSpec, spec_from_dict, spec_to_dict
 
 
-def save_model(posterior: Posterior, path: str | PathLike[str], overwrite: bool) -> None:
+def save_model(fitted: Fitted, path: str | PathLike[str], overwrite: bool) -> None:
     if Path(path).suffix != ".nc":
         raise InputError(f"{path}: a model is a NetCDF file. End its name with .nc.")
+    groups = {"constant_data": fitted.constants}
+    if isinstance(fitted, Posterior):
+        family, settings = "gumbel", spec_to_dict(fitted.spec)
+        groups = {"posterior": fitted.draws, "sample_stats": fitted.sample_stats, **groups}
+    else:
+        family, settings = "empirical", asdict(fitted.spec)
     attrs = {
-        **posterior.attrs,
+        **fitted.attrs,
         **stamp("model"),
-        "family": "gumbel",
-        "target": posterior.target,
-        "model_fingerprint": posterior.fingerprint,
-        "specification": json.dumps(spec_to_dict(posterior.spec)),
-        "training": json.dumps(posterior.training),
-        "diagnostics": json.dumps(posterior.diagnostics),
-    }
-    groups = {
-        "posterior": posterior.draws,
-        "sample_stats": posterior.sample_stats,
-        "constant_data": posterior.constants,
+        "family": family,
+        "target": fitted.target,
+        "model_fingerprint": fitted.fingerprint,
+        "specification": json.dumps(settings),
+        "training": json.dumps(fitted.training),
+        "diagnostics": json.dumps(fitted.diagnostics),
     }
     with staged(path, overwrite) as temporary:
         xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups}).to_netcdf(temporary, engine="netcdf4")
 
 
-def load_model(path: str | PathLike[str]) -> Posterior:
+def load_model(path: str | PathLike[str]) -> Fitted:
     attrs = read_attrs(path)
     if attrs.get(KIND) != "model":
         raise InputError(f"{path}: this is not a model ({attrs.get(KIND, 'not a gridpp file')}). Make one with fit.")
     check_version(attrs, path)
+    if attrs.get("family") not in ("gumbel", "empirical"):
+        raise InputError(f"{path}: this release does not know the family {attrs.get('family')!r}. Upgrade gridpp.")
     try:
-        draws, stats, constants = (
-            xr.load_dataset(path, group=name, engine="netcdf4").drop_encoding()
-            for name in ("posterior", "sample_stats", "constant_data")
-        )
-        posterior = Posterior(
-            spec_from_dict(json.loads(attrs["specification"])),
-            attrs["target"],
-            draws,
-            stats,
-            constants,
-            training=json.loads(attrs["training"]),
-            diagnostics=json.loads(attrs["diagnostics"]),
-            attrs={key: attrs[key] for key in (DATA_NOTE, JOB) if key in attrs},
-        )
-        intact = posterior.fingerprint == attrs["model_fingerprint"]
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        fitted = _read_model(path, attrs)
+        intact = fitted.fingerprint == attrs["model_fingerprint"]
+    except (OSError, AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{path}: the model is damaged ({error}). Restore it, or fit it again.") from error
     if not intact:
         raise InputError(f"{path}: the model's contents do not match its fingerprint. Restore it, or fit it again.")
-    return posterior
+    return fitted
+
+
+def _read_model(path: str | PathLike[str], attrs: dict[str, Any]) -> Fitted:
+    def group(name: str) -> xr.Dataset:
+        return xr.load_dataset(path, group=name, engine="netcdf4").drop_encoding()
+
+    settings, training, diagnostics = (json.loads(attrs[key]) for key in ("specification", "training", "diagnostics"))
+    kept = {key: attrs[key] for key in (DATA_NOTE, JOB) if key in attrs}
+    if attrs["family"] == "empirical":
+        return Empirical(EmpiricalSpec(**settings), attrs["target"], group("constant_data"), training, kept)
+    draws, stats, constants = map(group, ("posterior", "sample_stats", "constant_data"))
+    return Posterior(spec_from_dict(settings), attrs["target"], draws, stats, constants, training, diagnostics, kept)
 
 
 def read_spec(path: str | PathLike[str]) -> GumbelSpec:

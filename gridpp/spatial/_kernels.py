@@ -51,15 +51,15 @@ class Matern:
 
     def cholesky(self, points: np.ndarray) -> np.ndarray:
         """The lower Cholesky factor of the points' correlation matrix."""
-        return np.tril(factorise(self.scaled(points), self.polynomial))
+        return factorise(self.scaled(points), self.polynomial, clean=True)
 
 
-def factorise(scaled: np.ndarray, polynomial: tuple[float, float]) -> np.ndarray:
-    """A Cholesky factor in the lower triangle of a Fortran array; the rest is undefined."""
+def factorise(scaled: np.ndarray, polynomial: tuple[float, float], clean: bool = False) -> np.ndarray:
+    """A Cholesky factor in the lower triangle of a Fortran array; the rest is undefined unless `clean`."""
     size = scaled.shape[1]
     matrix = np.empty((size, size))
     _fill_triangle(scaled, *polynomial, matrix)
-    factor, failed_at = dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
+    factor, failed_at = dpotrf(matrix.T, lower=1, clean=clean, overwrite_a=1)
     if failed_at:
         raise np.linalg.LinAlgError(f"the correlation matrix of {size} points is not positive definite")
     return factor

@@ -1,8 +1,8 @@
-"""The fast route: propose from the Gaussian approximation, and correct by independence Metropolis."""
+"""The fast route: propose from the Gaussian approximation, and correct against the exact posterior."""
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -67,12 +67,24 @@ def sample(
                 if (done + i + 1) % thinning == 0:
                     kept.append(state)
 
-    k = pareto_k(np.concatenate(weights))
-    if not k < _MOST_PARETO_K:
-        raise Rejected(f"the weights' Pareto k is {k:.2f}, above {_MOST_PARETO_K}")
+    k = _trusted_pareto_k(np.concatenate(weights))
     *parts, kept_weight = (np.array(part) for part in zip(*kept, strict=True))
     rate = np.reshape(accepted, (-1, thinning)).mean(axis=1)
     return FastResult(Draws(*parts), kept_weight - kept_weight.max(), rate, k, len(accepted))
+
+
+def resample(
+    problem: Problem, laplace: Laplace, count: int, size: float, rng: np.random.Generator
+) -> tuple[Draws, dict[str, Any]]:
+    """Equally weighted draws by importance resampling, from proposals whose effective number reaches `size`."""
+    proposal = _Proposal(problem, laplace.quadratic, laplace.hyper_mode, laplace.hyper_covariance)
+    draws, log_weight = proposal.draw_effective(size, rng)
+    if not pareto_k(log_weight) < _MOST_PARETO_K:  # from so few weights, k is itself uncertain
+        proposal = proposal.adapted(draws.hyper, log_weight) if problem.fields else proposal
+        draws, log_weight = proposal.draw_effective(2 * size, rng)
+    notes = {"pareto_k": _trusted_pareto_k(log_weight), "proposals": log_weight.size}
+    rows = np.searchsorted(np.cumsum(softmax(log_weight))[:-1], (np.arange(count) + rng.random()) / count)
+    return Draws(*(part[rows] for part in draws)), notes
 
 
 def propose(problem: Problem, laplace: Laplace, count: int, rng: np.random.Generator) -> Draws:
@@ -80,6 +92,12 @@ def propose(problem: Problem, laplace: Laplace, count: int, rng: np.random.Gener
     proposal = _Proposal(problem, laplace.quadratic, laplace.hyper_mode, laplace.hyper_covariance / 1.5)
     draws, log_weight = proposal.draw(count, rng)
     return Draws(*(part[np.isfinite(log_weight)] for part in draws))
+
+
+def _trusted_pareto_k(log_weight: np.ndarray) -> float:
+    if not (k := pareto_k(log_weight)) < _MOST_PARETO_K:
+        raise Rejected(f"the weights' Pareto k is {k:.2f}, above {_MOST_PARETO_K}")
+    return k
 
 
 def _efficiency(log_weight: np.ndarray) -> float:
@@ -116,6 +134,17 @@ class _Proposal:
             trust * centre + (1 - trust) * self.centre,
             trust * covariance + (1 - trust) * self.covariance,
         )
+
+    def draw_effective(self, size: float, rng: np.random.Generator) -> tuple[Draws, np.ndarray]:
+        """As `draw`, until the weights' effective size reaches `size`."""
+        batches = [self.draw(min(int(size), _BATCH), rng)]
+        while True:
+            log_weight = np.concatenate([weight for _, weight in batches])
+            if (efficiency := _efficiency(log_weight)) < _LEAST_EFFICIENCY:
+                raise Rejected(f"only {efficiency:.1%} of the proposals count")
+            if (wanted := size / efficiency - log_weight.size) <= 0:
+                return Draws(*map(np.concatenate, zip(*(draws for draws, _ in batches), strict=True))), log_weight
+            batches.append(self.draw(int(np.clip(wanted, _BATCH // 10, _BATCH)), rng))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Draws, np.ndarray]:
         """Proposals, and the log ratio of the exact posterior to their density, up to a constant."""

@@ -1,6 +1,7 @@
 """Choose a route to the posterior, check the result, and label it."""
 
 import math
+import threading
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import xarray as xr
 
 from gridpp._errors import InputError, some, warn
 from gridpp._threads import single_blas_thread
-from gridpp.models._diagnostics import MOST_DIVERGENT_SHARE, Mixing
+from gridpp.models._diagnostics import LEAST_ESS, MOST_DIVERGENT_SHARE, Mixing
 from gridpp.models.gumbel import _fast
 from gridpp.models.gumbel._fast import Draws
 from gridpp.models.gumbel._laplace import Laplace, approximate
@@ -19,6 +20,10 @@ from gridpp.models.gumbel._training import Training
 
 _CHAINS = 4
 _LEAST_LENGTH = 250  # shorter chains could not show whether they converged, so fewer draws are thinned from these
+_pytensor_lock = threading.Lock()  # its compilation is not thread-safe
+
+#: Parameters and the sampler's statistics over (chain, draw, …), and the diagnostics.
+_Result = tuple[dict[str, np.ndarray], dict[str, np.ndarray], dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -30,16 +35,47 @@ class _Run:
 
 
 def fit(training: Training, target: str, draws: int, method: str, seed: int, attrs: dict[str, Any]) -> Posterior:
-    length = max(math.ceil(draws / _CHAINS), _LEAST_LENGTH)
     rng = np.random.default_rng(seed)
     try:
         with single_blas_thread():
-            run = (_run_local if training.spec.local else _run)(training, method, length, rng)
+            result = _resampled(training, draws, rng) if method == "quick" else None
+            named, stats, diagnostics = result or _from_chains(training, draws, method.replace("quick", "auto"), rng)
     except np.linalg.LinAlgError as error:
         raise InputError(
             f"the posterior has no usable mode ({error}). Look for too few, constant or wrongly scaled observations."
         ) from error
 
+    chains = len(next(iter(named.values())))
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws // chains)}
+    posterior, statistics = (
+        xr.Dataset({name: (("chain", "draw", "station")[: v.ndim], v) for name, v in group.items()}, coords)
+        for group in (named, stats)
+    )
+    if "station" in posterior.dims:
+        posterior = posterior.assign_coords(station=training.constants.station.values)
+    for name in training.spec.spatial:
+        posterior[f"{name}_range"].attrs["units"] = "km"
+    checks = diagnostics | {"seed": seed}
+    return Posterior(training.spec, target, posterior, statistics, training.constants, training.summary, checks, attrs)
+
+
+def _resampled(training: Training, draws: int, rng: np.random.Generator) -> _Result | None:
+    """Importance resampling needs no chains to judge, and so a tenth of the proposals. None if it does not suit."""
+    if training.spec.local and training.problem.likelihood.stations > 1:
+        return None
+    try:
+        values, notes = _fast.resample(
+            training.problem, approximate(training.problem, rng), draws, max(draws, 2 * LEAST_ESS), rng
+        )
+    except _fast.Rejected:
+        return None
+    named = {name: v[None] for name, v in _named(training.spec, values).items()}
+    return named, {}, {"converged": True, "problems": [], "method": "importance", **notes}
+
+
+def _from_chains(training: Training, draws: int, method: str, rng: np.random.Generator) -> _Result:
+    length = max(math.ceil(draws / _CHAINS), _LEAST_LENGTH)
+    run = (_run_local if training.spec.local else _run)(training, method, length, rng)
     problems = run.mixing.problems()
     divergences = int(np.sum(run.stats.get("diverging", 0)))
     if divergences > MOST_DIVERGENT_SHARE * _CHAINS * length:
@@ -47,20 +83,11 @@ def fit(training: Training, target: str, draws: int, method: str, seed: int, att
     mixing = {key: value if np.isfinite(value) else None for key, value in asdict(run.mixing).items()}
     del mixing["frozen"]
     diagnostics = {"converged": not problems, "problems": problems, **run.notes, **mixing}
-    diagnostics |= {"divergences": divergences, "draws_checked": _CHAINS * length, "seed": seed}
+    diagnostics |= {"divergences": divergences, "draws_checked": _CHAINS * length}
 
-    chains = math.gcd(draws, _CHAINS)
-    keep = (np.arange(draws) * _CHAINS * length // draws).reshape(chains, -1)
-    coords = {"chain": np.arange(chains), "draw": np.arange(draws // chains)}
-    posterior, stats = (
-        xr.Dataset({name: (("chain", "draw", "station")[: v.ndim + 1], v[keep]) for name, v in group.items()}, coords)
-        for group in (_named(training.spec, run.draws), run.stats)
-    )
-    if "station" in posterior.dims:
-        posterior = posterior.assign_coords(station=training.constants.station.values)
-    for name in training.spec.spatial:
-        posterior[f"{name}_range"].attrs["units"] = "km"
-    return Posterior(training.spec, target, posterior, stats, training.constants, training.summary, diagnostics, attrs)
+    keep = (np.arange(draws) * _CHAINS * length // draws).reshape(math.gcd(draws, _CHAINS), -1)
+    named, stats = ({n: v[keep] for n, v in group.items()} for group in (_named(training.spec, run.draws), run.stats))
+    return named, stats, diagnostics
 
 
 def _named(spec: GumbelSpec, draws: Draws) -> dict[str, np.ndarray]:
@@ -104,7 +131,8 @@ def _run_fast(training: Training, laplace: Laplace, length: int, rng: np.random.
 def _run_nuts(training: Training, guide: Draws, length: int, rng: np.random.Generator, notes: dict[str, Any]) -> _Run:
     from gridpp.models.gumbel import _nuts  # PyMC takes seconds to import
 
-    draws, diverging = _nuts.sample(training, guide, _CHAINS, length, rng)
+    with _pytensor_lock:
+        draws, diverging = _nuts.sample(training, guide, _CHAINS, length, rng)
     return _Run(draws, _mixing(training.spec, draws), {"diverging": diverging}, {"method": "nuts", **notes})
 
 

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dtrmm, dtrsv
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import minimize
 
 from gridpp.models.gumbel._likelihood import Likelihood
@@ -56,8 +55,7 @@ class Quadratic:
     @classmethod
     def around(cls, likelihood: Likelihood, points: np.ndarray, *, expected: bool = False) -> "Quadratic":
         """Match the likelihood's gradient and curvature, averaged over a stack of coefficient arrays."""
-        parts = [likelihood.derivatives(point, expected=expected) for point in points]
-        gradient, information = (np.mean(part, axis=0) for part in zip(*parts, strict=True))
+        gradient, information = likelihood.derivatives(points, expected=expected)
         centre = points.mean(axis=0)
         origin = centre.mean(axis=0)
         return cls(origin, gradient + np.einsum("ijk,ik->ij", information, centre - origin), information)
@@ -97,7 +95,9 @@ class Conditional:
             for k, other, other_part in fields[:count]:
                 weighted = quadratic.information[:, j, k, None] * other
                 precision[part, other_part] = dtrmm(1.0, factor, weighted, lower=1, trans_a=1, overwrite_b=1)
-        precision[np.diag_indices(self.size)] += np.concatenate([problem.prior_sd**-2.0, np.ones(self.size - p)])
+        diagonal = np.einsum("ii->i", precision)
+        diagonal[:p] += problem.prior_sd**-2.0
+        diagonal[p:] += 1
 
         self._root, failed = dpotrf(precision, lower=1, overwrite_a=1, clean=0)
         self._white_mean = dtrsv(self._root, linear, lower=1)
@@ -110,7 +110,7 @@ class Conditional:
     def latent(self, noise: np.ndarray) -> np.ndarray:
         """Latent vectors (draw, size) from standard normal noise of that shape."""
         white = (self._white_mean + noise).T
-        return solve_triangular(self._root, white, lower=True, trans="T", check_finite=False).T
+        return dtrtrs(self._root, white, lower=1, trans=1)[0].T
 
     def coefficients(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The shared coefficients (draw, coefficient) and each station's (draw, station, coefficient)."""

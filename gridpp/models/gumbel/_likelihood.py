@@ -32,10 +32,9 @@ class Likelihood:
         return total.reshape(coefficients.shape[:-2])
 
     def derivatives(self, coefficients: np.ndarray, *, expected: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Each station's gradient and information: minus the Hessian, or Fisher's if `expected`."""
-        return _derivatives(
-            self.response, self.design, self.n_location, self.bounds, np.ascontiguousarray(coefficients), expected
-        )
+        """Each station's gradient and information (minus the Hessian, or Fisher's), averaged over a stack."""
+        stack = np.ascontiguousarray(coefficients).reshape(-1, *coefficients.shape[-2:])
+        return _derivatives(self.response, self.design, self.n_location, self.bounds, stack, expected)
 
 
 @summing
@@ -84,32 +83,52 @@ _FISHER_CROSS = np.euler_gamma - 1
 _FISHER_SCALE = np.pi**2 / 6 + (1 - np.euler_gamma) ** 2
 
 
+@summing
+def _add_terms(
+    response: np.ndarray,
+    location: np.ndarray,
+    log_scale: np.ndarray,
+    expected: bool,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> None:
+    """Add each row's derivatives by location and log scale. Short loops are the ones that vectorise."""
+    z, rate = location, log_scale
+    for i in range(z.size):
+        rate[i] = exp(-log_scale[i])
+        z[i] = (response[i] - location[i]) * rate[i]
+    tail = np.empty(z.size)
+    for i in range(z.size):
+        tail[i] = exp(-z[i])
+    for i in range(z.size):
+        first[0, i] += (1 - tail[i]) * rate[i]
+        first[1, i] += z[i] * (1 - tail[i]) - 1
+    for i in range(z.size):
+        cross = 1 - tail[i] + z[i] * tail[i]
+        second[0, i] += (1.0 if expected else tail[i]) * rate[i] * rate[i]
+        second[1, i] += (_FISHER_CROSS if expected else cross) * rate[i]
+        second[2, i] += _FISHER_SCALE if expected else z[i] * cross
+
+
 @compiled
 def _derivatives(
-    response: np.ndarray, design: np.ndarray, n_location: int, bounds: np.ndarray, at: np.ndarray, expected: bool
+    response: np.ndarray, design: np.ndarray, n_location: int, bounds: np.ndarray, stack: np.ndarray, expected: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    n, p = at.shape
+    count, n, p = stack.shape
     gradient, information = np.empty((n, p)), np.empty((n, p, p))
     for station in range(n):
         start, stop = bounds[station], bounds[station + 1]
         size = stop - start
         location, log_scale = np.empty(size), np.empty(size)
-        _combine(design, at[station], 0, n_location, start, location)
-        _combine(design, at[station], n_location, p, start, log_scale)
-        first, second = np.empty((2, size)), np.empty((3, size))  # by location and log scale
-        for i in range(size):
-            rate = exp(-log_scale[i])
-            z = (response[start + i] - location[i]) * rate
-            tail = exp(-z)
-            first[0, i] = (1 - tail) * rate
-            first[1, i] = z * (1 - tail) - 1
-            second[0, i] = (1.0 if expected else tail) * rate * rate
-            second[1, i] = (_FISHER_CROSS if expected else 1 - tail + z * tail) * rate
-            second[2, i] = _FISHER_SCALE if expected else z * (1 - tail + z * tail)
+        first, second = np.zeros((2, size)), np.zeros((3, size))
+        for k in range(count):
+            _combine(design, stack[k, station], 0, n_location, start, location)
+            _combine(design, stack[k, station], n_location, p, start, log_scale)
+            _add_terms(response[start:stop], location, log_scale, expected, first, second)
         for j in range(p):
             column, part = design[j, start:stop], int(j >= n_location)
             gradient[station, j] = _dot(first[part], column, design[0, start:stop])  # row 0 is all ones
             for k in range(j + 1):
                 value = _dot(second[part + int(k >= n_location)], column, design[k, start:stop])
                 information[station, j, k] = information[station, k, j] = value
-    return gradient, information
+    return gradient / count, information / count

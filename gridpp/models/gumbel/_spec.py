@@ -167,7 +167,7 @@ def spec_to_dict(spec: GumbelSpec) -> dict[str, Any]:
 def spec_from_dict(settings: Mapping[str, Any]) -> GumbelSpec:
     """The settings of a specification, optionally as changes to the one that "preset" names."""
     changes = dict(settings)
-    return (preset(changes.pop("preset")) if "preset" in changes else GumbelSpec()).replace(**changes)
+    return (gumbel_preset(changes.pop("preset")) if "preset" in changes else GumbelSpec()).replace(**changes)
 
 
 _FULL = GumbelSpec(
@@ -183,7 +183,7 @@ _FULL = GumbelSpec(
         "scale_vmean": Normal(-0.23, 0.1),
     },
 )
-_PRESETS: dict[str, dict[str, Any]] = {
+PRESETS: dict[str, dict[str, Any]] = {
     "constmod-1": {"location": ["vmax"], "scale": ["vmax"], "subtract_mean_wind": False},
     "constmod-2": {"location": ["vmax", DZ], "scale": ["vmax"], "subtract_mean_wind": False},
     "constmod-3": {"location": ["vmax", DZ], "scale": ["vmax"]},
@@ -197,8 +197,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-def preset(name: str) -> GumbelSpec:
-    """The specification of a named model, such as "spatbhm-2b", to inspect or to `replace` parts of."""
-    if not isinstance(name, str) or name not in _PRESETS:
-        raise InputError(f"there is no preset {name!r}. Choose from {some(_PRESETS, 50)}.")
-    return _FULL.replace(name=name, **_PRESETS[name])
+def gumbel_preset(name: object) -> GumbelSpec:
+    if not isinstance(name, str) or name not in PRESETS:
+        raise InputError(f"there is no preset {name!r} with settings to change. Choose from {some(PRESETS, 50)}.")
+    return _FULL.replace(name=name, **PRESETS[name])

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridpp._errors import InputError, some, warn
+from gridpp._errors import InputError, some
+from gridpp.models import _records
 from gridpp.models.gumbel._laplace import Problem, pooled_mode
 from gridpp.models.gumbel._likelihood import Likelihood
-from gridpp.models.gumbel._posterior import input_variables, step_hours
+from gridpp.models.gumbel._posterior import input_variables
 from gridpp.models.gumbel._priors import Normal
 from gridpp.models.gumbel._spec import DZ, MEAN_WIND, GumbelSpec, hyperpriors, predictors
 from gridpp.spatial._kernels import embed
@@ -30,14 +31,12 @@ class Training:
 
 
 def prepare(table: xr.Dataset, spec: GumbelSpec, target: str) -> Training:
-    if target not in table.data_vars:
-        raise InputError(f"the table has no {target}; it holds {some(table.data_vars)}. Name the target.")
-    variables = {**input_variables(spec, table), target: table[target]}
-    values = {name: _by_station(name, variable, table) for name, variable in variables.items()}
+    variables = {target: _records.observed(table, target), **input_variables(spec, table)}
+    values = {name: _records.by_station(name, variable, table) for name, variable in variables.items()}
     used = np.logical_and.reduce([~np.isnan(v) for v in values.values()])
     present = used.any(axis=1)
-    _report_gaps(table, used, ~np.isnan(values[target]), target)
-    summary = _summary(table, used)
+    _records.report_gaps(table, used, ~np.isnan(values[target]), target)
+    summary = _records.summary(table, used)
     table, used = table.isel(station=present), used[present]
     rows = {name: v[present][used] for name, v in values.items()}
     bounds = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
@@ -77,41 +76,9 @@ def prepare(table: xr.Dataset, spec: GumbelSpec, target: str) -> Training:
         {"predictor_mean": (("predictor", "station"), mean), "predictor_sd": (("predictor", "station"), sd)}
     )
     constants = (constants if spec.local else constants.squeeze("station")).assign_coords(
-        {"predictor": np.array(names, dtype=str), "station": table.station.values.astype(str)}
-        | {name: ("station", table[name].values, table[name].attrs) for name in ("lon", "lat", "elevation")}
+        {"predictor": np.array(names, dtype=str), **_records.station_coords(table)}
     )
     return Training(spec, problem, constants, summary)
-
-
-def _by_station(name: str, variable: xr.DataArray, table: xr.Dataset) -> np.ndarray:
-    sizes = {dim: table.sizes[dim] for dim in ("station", "time")}
-    if extra := set(variable.dims) - set(sizes):
-        raise InputError(f"{name} has the dimension {some(extra)}. Reduce it to time and station.")
-    values = np.asarray(variable.variable.set_dims(sizes).values, dtype=float)
-    if np.isinf(values).any():
-        raise InputError(f"{name} holds infinite values. Mark missing values with NaN.")
-    return values
-
-
-def _report_gaps(table: xr.Dataset, used: np.ndarray, observed: np.ndarray, target: str) -> None:
-    if not used.any():
-        raise InputError(f"no time at any station has both {target} and all predictors.")
-    if lost := int((observed & ~used).sum()):
-        warn(f"{lost} of {observed.sum()} observations lack a predictor and are left out of the fit.")
-    if (empty := ~used.any(axis=1)).any():
-        warn(f"station {some(table.station.values[empty])} has no usable observation and is left out of the fit.")
-
-
-def _summary(table: xr.Dataset, used: np.ndarray) -> dict[str, Any]:
-    times = np.sort(table.time.values[used.any(axis=0)])
-    return {
-        "stations": int(used.any(axis=1).sum()),
-        "observations": int(used.sum()),
-        "first": str(times[0])[:10],
-        "last": str(times[-1])[:10],
-        "step_hours": step_hours(table),
-        **{key: str(table.attrs[key]) if key in table.attrs else None for key in ("hours", "months")},
-    }
 
 
 def _with_all_priors(spec: GumbelSpec, likelihood: Likelihood) -> GumbelSpec:

@@ -1,0 +1,90 @@
+"""The commands that show how good a model is."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from gridpp._errors import InputError
+from gridpp.cli._job import Output, Overwrite, Scheduler, Seed, Workers, _pending
+
+
+def crossval(
+    train: Annotated[Path, Argument(help="The station table to train on.")],
+    test: Annotated[Path, Option(help="The station table to predict, of other times.")],
+    output: Output,
+    model: Annotated[str, Option(help="A preset, or a TOML specification.")] = "spatbhm-2b",
+    target: Annotated[str, Option(help="The observed variable.")] = "gust",
+    folds: Annotated[int | None, Option(min=2, help="Withhold this many spatial blocks, not single stations.")] = None,
+    quantile: Annotated[list[float] | None, Option(help="Repeat for more. [default: 0.75 0.95 0.99 0.999]")] = None,
+    threshold: Annotated[list[float] | None, Option(help="In m/s. Repeat for more. [default: 14 18 25 29 33]")] = None,
+    members: Annotated[int, Option(min=0, help="Ensemble members to sample.")] = 0,
+    draws: Annotated[int, Option(min=1, help="Posterior draws of each fold.")] = 250,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Predict each station from a fit that has not seen it.
+
+    Example: gridpp crossval train.nc --test test.nc --model spatbhm-2b -o spatbhm.nc
+    """
+    from gridpp.cluster._client import connect
+    from gridpp.cluster._progress import wait_with_progress
+    from gridpp.io._format import JOB
+    from gridpp.io._output import write
+    from gridpp.verify._crossval import QUANTILES, THRESHOLDS, Plan
+
+    settings: dict[str, Any] = {"model": model, "target": target, "folds": folds, "members": members, "draws": draws}
+    settings |= {"quantiles": quantile or QUANTILES, "thresholds": threshold or THRESHOLDS, "seed": seed}
+    if job := _pending(output, overwrite, settings, train, test, Path(model) if model.endswith(".toml") else None):
+        plan = Plan.checked(train, test, **settings)
+        with connect(workers, scheduler) as client:
+
+            def compute(tasks: list[Any]) -> list[Any]:
+                futures = client.compute(tasks)
+                wait_with_progress(client, futures, f"Fitting {len(tasks)} folds")
+                return client.gather(futures)
+
+            forecasts = plan.run(compute)
+        write(forecasts.assign_attrs({JOB: job}), output, overwrite=overwrite)
+        print(f"Wrote {output}. Next: gridpp verify {output}")
+
+
+def verify(
+    forecasts: Annotated[list[Path] | None, Argument(help="Files from crossval, or from predict at stations.")] = None,
+    reference: Annotated[
+        Path | None, Option(help="Measure skill against these forecasts. [default: the observed climatology]")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON, with each station's figures.")] = False,
+    report: Annotated[Path | None, Option(help="Also write this HTML page.")] = None,
+    station: Annotated[str | None, Option(help="The id or name whose time series the report shows.")] = None,
+    block: Annotated[str | None, Option(help="Time steps in a bootstrap block, or year.")] = None,
+    shape: Annotated[Path | None, Option(help="Instead, check the GEV shape at this table's stations.")] = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Score forecasts against their observations, and against one another.
+
+    Example: gridpp verify spatbhm.nc locmod.nc --reference constmod.nc --report report.html
+    """
+    from gridpp.verify import _tables, compare, gev_shape, write_report
+
+    if shape and (forecasts or reference or report):
+        raise InputError("--shape checks a station table, and takes no forecasts, reference or report. Run it alone.")
+    if station and not report:
+        raise InputError("--station chooses the time series of the report. Add --report report.html.")
+    if shape:
+        scores = gev_shape(shape, seed=seed)
+        parts = [_tables.as_text(_tables.shape_table(scores))]
+    else:
+        options: dict[str, Any] = {"reference": reference, "seed": seed}
+        options["block"] = int(block) if block and block.isdecimal() else block
+        if report:
+            scores = write_report(forecasts or [], report, station=station, overwrite=overwrite, **options)
+        else:
+            scores = compare(forecasts or [], **options)
+        parts = ["\n".join([_tables.headline(scores), *_tables.notes(scores)])]
+        parts += [*map(_tables.as_text, _tables.tables(scores)), *([f"Wrote {report}"] if report else [])]
+    print(json.dumps(_tables.as_json(scores), indent=2) if as_json else "\n\n".join(parts))

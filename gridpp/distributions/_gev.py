@@ -1,0 +1,42 @@
+"""The standard generalised extreme-value law, F(x) = exp(−(1 + shape x)^(−1 / shape)). Shape 0 is the Gumbel."""
+
+import numpy as np
+from scipy import special
+
+_GUMBEL = 1e-7  # a smaller shape counts as 0, where the general formulas cancel
+
+
+def _safe(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    gumbel = np.abs(shape) < _GUMBEL
+    return gumbel, np.where(gumbel, 0.5, shape)
+
+
+def _minus_log_cdf(x: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    gumbel, shape = _safe(shape)
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.exp(-np.where(gumbel, x, np.log1p(np.maximum(shape * x, -1)) / shape))
+
+
+def cdf(x: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    return np.exp(-_minus_log_cdf(x, shape))
+
+
+def quantile(p: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    level = -np.log(-np.log(p))
+    return level * special.exprel(shape * level)
+
+
+def integral(x: np.ndarray, shape: np.ndarray, power: int) -> np.ndarray:
+    """∫ F^power from −∞ to x, which is an upper incomplete gamma function. The shape is below 1."""
+    s = power * _minus_log_cdf(x, shape)
+    gumbel, shape = _safe(shape)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        upper = special.gammaincc(1 - shape, s) * special.gamma(1 - shape)
+        general = np.exp(-s) * (x + 1 / shape) - power**shape * upper / shape
+        return np.where(gumbel, np.where(s < 1e-12, x - np.euler_gamma - np.log(power), special.exp1(s)), general)
+
+
+def crps(x: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    gumbel, safe = _safe(shape)
+    general = (special.gamma(1 - safe) * (2 - 2**safe) - 1) / safe  # the mean, less half of E|X − X'|
+    return 2 * integral(x, shape, 1) - x + np.where(gumbel, np.euler_gamma - np.log(2), general)

@@ -1,0 +1,52 @@
+"""What every model family reads from a station table, and notes about its training data."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridpp._errors import InputError, some, warn
+from gridpp.models.gumbel._posterior import step_hours
+
+
+def observed(table: xr.Dataset, target: str) -> xr.DataArray:
+    if target not in table.data_vars:
+        raise InputError(f"the table has no {target}; it holds {some(table.data_vars)}. Name the target.")
+    return table[target]
+
+
+def by_station(name: str, variable: xr.DataArray, table: xr.Dataset) -> np.ndarray:
+    """A variable over (station, time)."""
+    sizes = {dim: table.sizes[dim] for dim in ("station", "time")}
+    if extra := set(variable.dims) - set(sizes):
+        raise InputError(f"{name} has the dimension {some(extra)}. Reduce it to time and station.")
+    values = np.asarray(variable.variable.set_dims(sizes).values, dtype=float)
+    if np.isinf(values).any():
+        raise InputError(f"{name} holds infinite values. Mark missing values with NaN.")
+    return values
+
+
+def report_gaps(table: xr.Dataset, used: np.ndarray, observed: np.ndarray, target: str) -> None:
+    if not used.any():
+        raise InputError(f"no time at any station has both {target} and all predictors.")
+    if lost := int((observed & ~used).sum()):
+        warn(f"{lost} of {observed.sum()} observations lack a predictor and are left out of the fit.")
+    if (empty := ~used.any(axis=1)).any():
+        warn(f"station {some(table.station.values[empty])} has no usable observation and is left out of the fit.")
+
+
+def summary(table: xr.Dataset, used: np.ndarray) -> dict[str, Any]:
+    times = np.sort(table.time.values[used.any(axis=0)])
+    return {
+        "stations": int(used.any(axis=1).sum()),
+        "observations": int(used.sum()),
+        "first": str(times[0])[:10],
+        "last": str(times[-1])[:10],
+        "step_hours": step_hours(table),
+        **{key: str(table.attrs[key]) if key in table.attrs else None for key in ("hours", "months")},
+    }
+
+
+def station_coords(table: xr.Dataset) -> dict[str, Any]:
+    positions = {name: ("station", table[name].values, table[name].attrs) for name in ("lon", "lat", "elevation")}
+    return {"station": table.station.values.astype(str), **positions}

@@ -1,0 +1,203 @@
+"""Cross-validation: an independent fit and prediction for each fold, as Dask tasks."""
+
+import json
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from hashlib import sha256
+from os import PathLike
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from gridpp._errors import ConvergenceWarning, InputError, Notice, check_count, holding_warnings, some, warn
+from gridpp._model import ModelChoice, as_spec, checked_speeds, fit_table, usable_stations
+from gridpp._version import __version__
+from gridpp.distributions._noise import keys_of_labels
+from gridpp.io._table import as_table
+from gridpp.models._families import Spec
+from gridpp.models.gumbel._posterior import Posterior, input_variables
+from gridpp.models.gumbel._spec import GumbelSpec, spec_to_dict
+from gridpp.products._forecast import _numbers, _probabilities
+from gridpp.verify._coefficients import coefficients_at
+from gridpp.verify._folds import Fold, own_folds, withholding_folds
+
+_Source = str | PathLike[str] | xr.Dataset
+QUANTILES = (0.75, 0.95, 0.99, 0.999)
+THRESHOLDS = (14.0, 18.0, 25.0, 29.0, 33.0)
+#: The attribute that says how stations were withheld.
+SCHEME = "cross_validation"
+
+
+def crossval(
+    train: _Source,
+    test: _Source,
+    model: ModelChoice = "spatbhm-2b",
+    *,
+    target: str = "gust",
+    folds: int | None = None,
+    quantiles: ArrayLike = QUANTILES,
+    thresholds: ArrayLike = THRESHOLDS,
+    members: int = 0,
+    draws: int = 250,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Forecasts for the test times, each from a fit that saw neither those times nor that station.
+
+    Local models, such as `locmod` and `climatology`, use the station's own training record instead. Folds run on
+    the current Dask scheduler; start a `distributed.Client` to use several processes.
+
+    Args:
+        train, test: Station tables, or their files, with no time in common.
+        model: As in `gridpp.fit`.
+        target: The observed variable.
+        folds: The number of spatial blocks to withhold in turn. By default each station is left out alone.
+        quantiles, thresholds, members: As in `Forecast.to_dataset`.
+        draws: The posterior draws of each fold.
+        seed: The same seed gives the same result, on any number of workers.
+
+    Returns:
+        A prediction with observations, in memory. Gumbel models add their coefficients at the withheld stations.
+    """
+    plan = Plan.checked(train, test, model, target, folds, quantiles, thresholds, members, draws, seed)
+    return plan.run(lambda tasks: dask.compute(*tasks))
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    train: xr.Dataset
+    test: xr.Dataset
+    spec: Spec
+    target: str
+    products: dict[str, Any]
+    draws: int
+    seed: int
+
+
+class _Result(NamedTuple):
+    forecast: xr.Dataset
+    notices: list[Notice]
+
+
+@dataclass(frozen=True)
+class Plan:
+    job: _Job
+    folds: list[Fold]
+    blocks: int | None
+    told: list[Notice]
+
+    @classmethod
+    def checked(
+        cls,
+        train: _Source,
+        test: _Source,
+        model: ModelChoice,
+        target: str,
+        folds: int | None,
+        quantiles: ArrayLike,
+        thresholds: ArrayLike,
+        members: int,
+        draws: int,
+        seed: int,
+    ) -> "Plan":
+        """All that can be refused is refused here, before any fit starts."""
+        check_count("draws", draws)
+        check_count("members", members, 0)
+        check_count("seed", seed, 0)
+        q, u = np.unique(_probabilities(quantiles, least=0)), np.unique(_numbers(thresholds, "thresholds", least=0))
+        if folds is not None:
+            check_count("folds", folds, 2)
+        spec = as_spec(model)
+        train = as_table(train, where="the training table").compute()
+        test = checked_speeds(as_table(test, where="the test table").compute(), spec, target)
+        _check_test(train, test, target)
+        with holding_warnings() as told:
+            train = train.sel(station=usable_stations(train, spec, target))
+            if isinstance(spec, GumbelSpec):
+                input_variables(spec, test)
+        for notice in dict.fromkeys(told):
+            warn(*notice)
+
+        parts = own_folds(train, test) if spec.local else withholding_folds(train, test, folds)
+        if not parts:
+            raise InputError(f"{spec.name} predicts only at its training stations, and no test station is one.")
+        if lost := sorted(set(test.station.values) - {name for fold in parts for name in fold.predicts}):
+            warn(f"test station {some(lost)} has no training record, which {spec.name} needs, and is left out.")
+        products = {"quantiles": q.tolist(), "thresholds": u.tolist(), "members": int(members), "seed": int(seed)}
+        job = _Job(train, test, spec, target, products, int(draws), int(seed))
+        return cls(job, parts, None if spec.local or folds is None else int(folds), told)
+
+    def run(self, compute: Callable[[list[Any]], Sequence[_Result]]) -> xr.Dataset:
+        job = dask.delayed(self.job, traverse=False)  # one node of the graph, not a copy in each task
+        results = compute([dask.delayed(_run_fold)(job, fold.trains_on, fold.predicts) for fold in self.folds])
+        parts = [
+            result.forecast.assign_coords(fold=("station", [k] * result.forecast.sizes["station"]))
+            for k, result in enumerate(results)
+        ]
+        joined = xr.concat(parts, "station", data_vars="minimal", coords="minimal", compat="override", join="exact")
+        order = self.job.test.indexes["station"]
+        joined = joined.sel(station=order[order.isin(joined.station.values)].to_numpy(dtype=str))
+        joined["fold"] = joined.fold.astype("int32").assign_attrs(long_name="fold that predicted the station")
+        joined.attrs = self._attrs(parts) | self._pass_on(results)
+        return joined
+
+    def _attrs(self, parts: list[xr.Dataset]) -> dict[str, Any]:
+        job, spec = self.job, self.job.spec
+        scheme = f"{self.blocks} spatial blocks withheld in turn" if self.blocks else "each station withheld in turn"
+        digest = sha256("".join(part.attrs["model_fingerprint"] for part in parts).encode()).hexdigest()[:16]
+        attrs = {key: value for key, value in parts[0].attrs.items() if key != "warning"}
+        attrs |= {
+            "history": f"gridpp {__version__}: cross-validation in {len(parts)} folds",
+            SCHEME: "each station's own training record" if spec.local else scheme,
+            "model_fingerprint": digest,
+            "settings": json.dumps({**job.products, "folds": self.blocks, "draws": job.draws}),
+        }
+        return attrs | ({"specification": json.dumps(spec_to_dict(spec))} if isinstance(spec, GumbelSpec) else {})
+
+    def _pass_on(self, results: Sequence[_Result]) -> dict[str, str]:
+        """Raise each kind of warning from the folds once. Returns the attribute that marks unconverged fits."""
+        kinds: dict[object, tuple[Notice, dict[str, None]]] = {}
+        for fold, result in zip(self.folds, results, strict=True):
+            for notice in result.notices:
+                kinds.setdefault(_kind(notice), (notice, {}))[1].update(dict.fromkeys(fold.predicts))
+        attrs = {}
+        for kind, ((message, category), stations) in kinds.items():
+            if kind not in map(_kind, self.told):
+                text = f"for station {some(stations)}: {message}"
+                warn(text, category)
+                if category is ConvergenceWarning:
+                    attrs["warning"] = f"Cross-validation {text}"
+        return attrs
+
+
+def _kind(notice: Notice) -> object:
+    return notice[1] if notice[1] is ConvergenceWarning else re.sub(r"\(.*\)|[\d.]+", "", notice[0])
+
+
+def _check_test(train: xr.Dataset, test: xr.Dataset, target: str) -> None:
+    if target not in test.data_vars or not test[target].notnull().any():
+        raise InputError(f"the test table has no observed {target}; it holds {some(test.data_vars)}. Add it.")
+    times = test.get_index("time")
+    if (shared := times[times.isin(train.get_index("time"))]).size:
+        raise InputError(
+            f"the training and test tables share {shared.size} times, such as {shared[0]}. A neighbour's gust on "
+            "the same day would flatter the scores, so split them, for instance into odd and even years."
+        )
+
+
+def _run_fold(job: _Job, trains_on: tuple[str, ...], predicts: tuple[str, ...]) -> _Result:
+    # The fit gets a table without the withheld stations, and shares nothing with other folds.
+    train, test = job.train.sel(station=list(trains_on)), job.test.sel(station=list(predicts))
+    seed = int(keys_of_labels([(job.seed, min(predicts))])[0])
+    try:
+        with holding_warnings() as notices:
+            model = fit_table(train, job.spec, job.target, job.draws, "quick", seed)
+            forecast = model.predict(test).to_dataset(**job.products).compute(scheduler="synchronous")
+            if isinstance(model._fitted, Posterior):
+                forecast = forecast.assign(coefficients_at(model._fitted, test, np.random.default_rng(seed + 1)))
+    except InputError as error:
+        raise InputError(f"the fold for station {some(predicts)}: {error}") from error
+    return _Result(forecast, notices)
