@@ -63,6 +63,7 @@ def _maximise(
         step = inverse @ gradient
         if np.isfinite(value) and step @ gradient < 1e-5:
             return theta, inverse, True
+        new_value, new_gradient = value, gradient
         for _ in range(40):
             new_value, new_gradient = _log_likelihood(y, design, n_location, weights, theta + step)
             if new_value >= value + 1e-4 * (step @ gradient):
@@ -71,7 +72,8 @@ def _maximise(
         else:
             break
         change = gradient - new_gradient
-        if (curvature := step @ change) > 0:
+        curvature = np.dot(step, change)
+        if curvature > 0:
             projection = np.eye(theta.size) - np.outer(step, change) / curvature
             inverse = projection @ inverse @ projection.T + np.outer(step, step) / curvature
         theta, value, gradient = theta + step, new_value, new_gradient

@@ -43,7 +43,11 @@ def open_forecast(source: Source) -> tuple[str, xr.Dataset]:
     target = data.attrs.get("target", "gust")
     if not any(f"{target}_{product}" in data for product in _PRODUCTS):
         raise InputError(f"{where}: found no forecasts among {some(data.data_vars)}. Make them with crossval.")
-    data = data.expand_dims([dim for dim in ("time", "station") if dim in data.coords and dim not in data.dims])
+    if "station" in data.coords and "station" not in data.dims:
+        along = [name for name in ("lon", "lat", "name") if name in data.coords]
+        data = data.reset_coords(along).expand_dims("station").set_coords(along)
+    if "time" in data.coords and "time" not in data.dims:
+        data = data.expand_dims("time")
     if "station" not in data.indexes or "time" not in data.indexes:
         raise InputError(f"{where}: only forecasts over time and station can be verified. Predict for a station table.")
     if target not in data:

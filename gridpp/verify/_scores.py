@@ -26,8 +26,8 @@ def quantile_score(
 ) -> xr.DataArray:
     """The pinball loss (y − q)(τ − 1{y < q}), with no factor 2. τ defaults to the coordinate `quantile`."""
     q, y = paired(quantile=quantile, observed=observed)
-    miss = y.astype(float) - q
-    return named(mean(miss * (levels(q, level) - (miss < 0)), dim), "quantile_score", q, y)
+    miss = q - y.astype(float)
+    return named(mean(((miss > 0) - levels(q, level)) * miss, dim), "quantile_score", q, y)
 
 
 def interval_scores(
@@ -65,7 +65,7 @@ def error_scores(forecast: xr.DataArray, observed: xr.DataArray, *, dim: Dims = 
     amplitude = bias**2 + (sd_f - sd_y) ** 2
     potential = mean((abs(f - centre) + abs(y - centre)) ** 2, dims)
     scores = {
-        "bias": bias,
+        "bias": 1 * bias,  # dask.compute of several objects can lose a result that another one is made from
         "mae": mean(abs(error), dims),
         "rmse": squared**0.5,
         "amplitude": amplitude**0.5,

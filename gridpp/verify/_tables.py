@@ -52,9 +52,9 @@ def tables(scores: xr.Dataset) -> list[Table]:
     found = [Table("Median over stations of the mean score", [["model", *scores.score.values], *medians], remark)]
     found += [_details(label, one, label == scores.attrs["reference"]) for label, one in models.items()]
     found[-1] = found[-1]._replace(
-        remark="mean = MCB (miscalibration) - RES (resolution) + UNC (uncertainty), over all cases. Skill is in %: over "
-        f"all cases with a {LEVEL:.0%} block-bootstrap interval; by station as median and quartiles, if half of them "
-        f"have {LEAST_EVENTS} events; and for the quarter of the cases with the highest forecasts."
+        remark="mean = MCB (miscalibration) - RES (resolution) + UNC (uncertainty), over all cases. Skill is in %: "
+        f"over all cases with a {LEVEL:.0%} block-bootstrap interval; by station as median and quartiles, if half of "
+        f"them have {LEAST_EVENTS} events; and for the quarter of the cases with the highest forecasts."
     )
     if "exceeded" in scores:
         header = ["model", *(f"{q:g} (due {100 * (1 - q):.3g})" for q in scores["quantile"].values)]

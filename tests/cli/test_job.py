@@ -3,26 +3,10 @@ import subprocess
 import sys
 
 import numpy as np
-import pytest
 import xarray as xr
 
 import gridpp
 from benchmarks._paper import interpolated_archive, paper_table
-from gridpp.cli._main import main
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, code=0):
-        with pytest.raises(SystemExit) as stop:
-            main(line.split())
-        printed = capsys.readouterr()
-        assert stop.value.code == code, printed.err
-        return printed.err if code else printed.out
-
-    return run
 
 
 def test_the_job_gives_the_library_result_on_any_number_of_workers(run, small_table, small_archive):

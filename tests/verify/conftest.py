@@ -1,0 +1,18 @@
+import pytest
+
+from gridpp import verify
+from tests.simulated import simulated_table
+
+
+@pytest.fixture(scope="session")
+def split():
+    table = simulated_table(stations=8, days=400, missing=0.05)
+    names = ["<script>alert(1)</script>", "Söhne & $x^$", *"CDEFGH"]
+    table = table.assign_coords(name=("station", names))
+    return table.isel(time=slice(200)), table.isel(time=slice(200, None))
+
+
+@pytest.fixture(scope="session")
+def validated(split):
+    names = ("spatbhm-2b", "constmod-4", "locmod", "climatology")
+    return {name: verify.crossval(*split, name, thresholds=[14, 18, 60], quantiles=[0.1, 0.9]) for name in names}
