@@ -27,7 +27,7 @@ def at_stations(
     """
     dims, stencil = _locate(archive, stations, method)
     if not stencil.inside.all():
-        _name_outside(archive, stations[~stencil.inside], method, stencil.inside.any())
+        _name_outside(archive, stations[~stencil.inside], method, bool(stencil.inside.any()))
     weights = stencil.weights[stencil.inside]
     cells, corners = np.unique(stencil.cells[stencil.inside], return_inverse=True)
     indices = np.unravel_index(cells, [archive.sizes[dim] for dim in dims])
@@ -108,8 +108,8 @@ def _gather(variable: xr.Variable, dims: tuple[Any, ...], indices: tuple[np.ndar
     return xr.Variable((*variable.dims[:lead], "cell"), values, {k: v for k, v in variable.attrs.items() if k in kept})
 
 
-def _pick(indices: tuple[np.ndarray, ...], block: np.ndarray) -> np.ndarray:
-    return np.asarray(block)[(..., *indices)]
+def _pick(indices: tuple[np.ndarray, ...], block: Any) -> np.ndarray:
+    return block[(..., *indices)]
 
 
 def _by_date(daily: xr.Dataset, window: Window, between: Period | None) -> xr.Dataset:

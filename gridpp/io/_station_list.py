@@ -1,13 +1,13 @@
 """Station lists: ids, positions and whatever else is known about each station."""
 
 import re
-from pathlib import Path
 
 import pandas as pd
 
-from gridpp._errors import InputError, some
+from gridpp._errors import InputError
 from gridpp.io._csv import Sheet, key, read_sheet, units_of
-from gridpp.io._table import POSITION, REQUIRED
+from gridpp.io._sources import Source
+from gridpp.io._table import POSITION
 
 ID_KEYS = ("stationid", "stationsid", "id", "stationnumber", "siteid", "sid", "stn", "station", "site")
 _KEYS = {
@@ -25,7 +25,7 @@ def plain_id(label: str) -> str:
     return number[1] if number else label
 
 
-def read_station_list(paths: list[Path]) -> pd.DataFrame:
+def read_station_list(paths: list[Source]) -> pd.DataFrame:
     """The files joined on id. They may add columns, stations or both, but must not disagree."""
     frames = [_read_one(path) for path in paths]
     spelling = {plain_id(label): label for label in sorted((i for frame in frames for i in frame.index), key=len)}
@@ -37,13 +37,10 @@ def read_station_list(paths: list[Path]) -> pd.DataFrame:
                 if pd.notna(value) and value != "" and known.setdefault(name, value) != value:
                     raise InputError(f"{path}: station {label} has {name} {value}, but {known[name]} before. Keep one.")
     columns = list(dict.fromkeys(name for frame in frames for name in frame))
-    for name in REQUIRED:
-        if name not in columns:
-            raise InputError(f"{some(paths)}: there is no {name} column (found: {some(columns)}). Add or rename one.")
     return pd.DataFrame(list(stations.values()), list(stations), columns)
 
 
-def _read_one(path: Path) -> pd.DataFrame:
+def _read_one(path: Source) -> pd.DataFrame:
     sheet = read_sheet(path, lambda heading: key(heading) in ID_KEYS, "the columns id, lon, lat and elevation")
     id_heading = sheet.find(*ID_KEYS)
     ids = sheet.cells[id_heading]

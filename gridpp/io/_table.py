@@ -46,14 +46,20 @@ def as_table(source: str | os.PathLike[str] | xr.Dataset, *, where: str = "the s
             )
     _check_times(table, where)
     table = table.assign_coords(station=("station", _ids(table, where), table["station"].attrs))
-    for name in POSITION:
-        if name in REQUIRED or name in table.variables:
-            position = _position(table, name, where)
-            table = table.drop_vars(name).assign_coords({name: position})
+    table = with_positions(table, where)
     for name in SPEEDS:
         if name in table.data_vars:
             table[name] = _speed(table[name], where)
     return table.transpose("time", "station", ...)
+
+
+def with_positions(table: xr.Dataset, where: str) -> xr.Dataset:
+    """The table with its stations' positions checked, as coordinates."""
+    for name in POSITION:
+        if name in REQUIRED or name in table.variables:
+            position = _position(table, name, where)
+            table = table.drop_vars(name).assign_coords({name: position})
+    return table
 
 
 def _load(path: Path) -> xr.Dataset:

@@ -53,7 +53,8 @@ class Window:
     def from_attrs(cls, attrs: Mapping[Any, Any]) -> "Window":
         """The window that a table or model records. What is absent, or is free text, is unknown."""
         window = cls(None)
-        for name, kind in (("hours", str), ("months", str), ("min_values", int)):
+        kinds: dict[str, Any] = {"hours": str, "months": str, "min_values": int}
+        for name, kind in kinds.items():
             with suppress(KeyError, TypeError, ValueError):
                 window = replace(window, **{name: kind(attrs[name])})
         return window
@@ -132,8 +133,8 @@ def guess_intervals(seconds: np.ndarray, step: int) -> np.ndarray:
     return np.where(before <= step, before, np.minimum(after, step))
 
 
-def warn_of_long_steps(name: object, step: int) -> None:
-    if step > HOUR:
+def warn_of_long_steps(name: object, step: int, window: Window) -> None:
+    if HOUR < step <= window.length * HOUR:
         warn(
             f"{name} comes every {step / HOUR:g} h, and each value is taken as the maximum since the one before. "
             "If it covers less, the daily maxima are too low."
@@ -143,12 +144,14 @@ def warn_of_long_steps(name: object, step: int) -> None:
 def series_to_days(
     seconds: np.ndarray, values: np.ndarray, intervals: np.ndarray | int, statistic: str, window: Window
 ) -> pd.DataFrame:
-    """One station's series, at rising seconds since 1970, as each day's `value` and whether it is `partial`."""
+    """One station's series, at rising seconds since 1970, as rows of day, value and whether it is partial."""
     steps = window.steps(seconds, intervals, statistic)
-    days = np.unique(steps.day)
+    days = np.unique(steps.day if steps.day.size else seconds // DAY)
     value, covered = reduce_days(values[steps.index], steps, days, statistic, window.least * HOUR)
     columns = {"value": value, "partial": ~np.isnan(value) & (covered < window.length * HOUR)}
-    return pd.DataFrame(columns, pd.DatetimeIndex(days.astype("datetime64[D]").astype("datetime64[ns]"), name="day"))
+    rows = pd.DataFrame({"day": days.astype("datetime64[D]").astype("datetime64[ns]"), **columns})
+    # A series that starts at 00:00 touches the day before, which nobody expects to get.
+    return rows[1:] if len(days) > 1 and days[0] < seconds[0] // DAY and np.isnan(value[0]) else rows
 
 
 def is_subdaily(dataset: xr.Dataset) -> bool:
@@ -233,7 +236,7 @@ def _plan(name: object, variable: xr.Variable, seconds: np.ndarray, window: Wind
         return statistic, window.steps(seconds, round(float(variable.attrs[INTERVAL]) * HOUR), statistic)
     step = usual_step(np.diff(seconds))
     if statistic == MAXIMUM:
-        warn_of_long_steps(name, step)
+        warn_of_long_steps(name, step, window)
     return statistic, window.steps(seconds, guess_intervals(seconds, step), statistic)
 
 
@@ -255,7 +258,6 @@ def _usable_days(
                 "hour, or choose --hours that start and end with the data's intervals."
             )
     enough = np.array([cover >= window.least for cover in covered.values()])
-    # A series that starts at 00:00 touches the day before, which nobody expects to get.
     if (short := ~enough.all(axis=0) & np.isin(days, seconds // DAY)).any():
         warn(f"The input has steps for fewer than {window.least} of {hours} on {listed(short)}, which get no value.")
     for name, cover in covered.items():

@@ -6,6 +6,7 @@ import pytest
 from gridpp._errors import GridppWarning, InputError
 from gridpp.io._csv import read_sheet
 from gridpp.io._dates import read_times
+from gridpp.io._sources import Source
 
 PLAIN = "date,Köln\n2001-05-02,7.5\n2001-05-14,NA\n"
 
@@ -15,7 +16,7 @@ def read(tmp_path):
     def read(content):
         path = tmp_path / "fx.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        sheet = read_sheet(path, "date".__eq__, "a date column")
+        sheet = read_sheet(Source(path), "date".__eq__, "a date column")
         return read_times(sheet, "date"), sheet.numbers(["Köln"])
 
     return read

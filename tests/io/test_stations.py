@@ -77,7 +77,7 @@ def test_a_station_without_data_is_announced():
     [
         (WIDE.replace("00722", "00183"), {}, "station 00183 is not in s.csv"),
         (WIDE + "2001-01-02,6,10", {}, "line 4: .* but 5 in fx.csv, line 2"),
-        (WIDE + "2001-01-02 14:00,6,10", {"hours": "13-18"}, "Sub-daily"),
+        (WIDE + "2001-01-02 14:00,6,10", {"hours": "13-18"}, "no day has gust for 4 of the 6 hours"),
         (WIDE + "2001-01-03,-99,10", {}, "line 4: -99"),
         ("id,date,vmax\n164,2001-01-02,1", {}, "no column is named gust"),
         (WIDE, {"months": "7-8"}, "No date"),
@@ -92,11 +92,11 @@ def test_bad_data_are_refused(text, options, message):
 def test_prepare_writes_the_table_once(capsys):
     expected = read(WIDE)
     for _ in range(2):
-        prepare([Path("s.csv")], ["gust=fx.csv"], Path("table.nc"))
+        prepare(stations=[Path("s.csv")], data=["gust=fx.csv"], output=Path("table.nc"))
     assert "already" in capsys.readouterr().out
     assert as_table("table.nc").equals(expected)
     with pytest.raises(InputError):
-        prepare([Path("s.csv")], ["vmax=fx.csv"], Path("table.nc"))
+        prepare(stations=[Path("s.csv")], data=["vmax=fx.csv"], output=Path("table.nc"))
 
 
 def test_the_papers_files_are_read_as_they_are(data_dir):
