@@ -13,7 +13,7 @@ from gridpp.io._csv import MISSING_CODES, key, read_sheet
 from gridpp.io._dates import read_times
 from gridpp.io._dwd_meta import Metadata, dwd_id, first_lines
 from gridpp.io._reduce import CIRCULAR_MEAN, MAXIMUM, MEAN
-from gridpp.io._sources import Source
+from gridpp.io._station_files import Source
 from gridpp.io._units import FASTEST
 from gridpp.io._window import DAY, HOUR, WHOLE_DAY, Window, series_to_days
 
@@ -63,7 +63,7 @@ def find_products(sources: list[Source], name: str) -> list[Product]:
         if column := next((k for k in (key(name), *_COLUMNS.get(name, ())) if k in header), None):
             first = next((row for row in rows if len(row) >= len(header) and row != header), [])
             cells = dict(zip(header, (cell.strip(' "') for cell in first), strict=False))
-            step = _step(source, column, cells.get("messdatum", ""))
+            step = _step(source, column, cells.get("messdatum", "").removesuffix(".0"))
             products.append(Product(source, column, dwd_id(cells.get("stationsid", "")), step))
     if sources and not products:
         raise InputError(

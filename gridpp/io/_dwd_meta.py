@@ -11,7 +11,7 @@ import pyproj
 from gridpp._errors import InputError, some, warn
 from gridpp.io._csv import decode, key, parse_sheet
 from gridpp.io._dates import read_times
-from gridpp.io._sources import Source
+from gridpp.io._station_files import Source
 from gridpp.io._window import DAY, HOUR
 
 _LIST_HEADER = re.compile(r" *Stations_id +von_datum +bis_datum +Stationshoehe +geoBreite +geoLaenge\b", re.I)

@@ -9,7 +9,7 @@ from gridpp._errors import InputError, some
 from gridpp.io._csv import Sheet, key, read_sheet, units_of
 from gridpp.io._dates import TIME_KEYS, read_stamps, time_columns
 from gridpp.io._reduce import CIRCULAR_MEAN, MAXIMUM
-from gridpp.io._sources import Source
+from gridpp.io._station_files import Source
 from gridpp.io._station_list import ID_KEYS, plain_id
 from gridpp.io._units import FASTEST, SLOWEST, SPEEDS, speed_factor
 from gridpp.io._window import (

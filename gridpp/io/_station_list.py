@@ -6,7 +6,7 @@ import pandas as pd
 
 from gridpp._errors import InputError
 from gridpp.io._csv import Sheet, key, read_sheet, units_of
-from gridpp.io._sources import Source
+from gridpp.io._station_files import Source
 from gridpp.io._table import POSITION
 
 ID_KEYS = ("stationid", "stationsid", "id", "stationnumber", "siteid", "sid", "stn", "station", "site")

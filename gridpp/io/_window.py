@@ -270,6 +270,8 @@ def _usable_days(
 
 
 def _check_daily(dataset: xr.Dataset, window: Window) -> None:
+    if "hours" in dataset.attrs:  # says more than the length of an interval does
+        return
     for name, array in dataset.data_vars.items():
         hours = float(array.attrs.get(INTERVAL, window.length))
         if window.hours and hours != window.length and statistic_of(name, array.attrs) == MAXIMUM:

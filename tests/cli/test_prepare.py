@@ -72,6 +72,8 @@ def test_zips_and_an_hourly_archive_become_a_table(run, archive):
 def test_an_archive_alone_gives_its_own_days(archive):
     table = gridpp.read_stations("dwd", archive="hours*.nc", hours="15")
     np.testing.assert_array_equal(table.vmax, archive.vmax[15::24, 1, [1, 3]])
+    with pytest.raises(gridpp.InputError, match=r"open_archive\(..., grid="):
+        gridpp.read_stations(stations="dwd", archive="hours*.nc", grid="grid.nc")
 
 
 def test_a_daily_archive_sets_the_hours(archive):

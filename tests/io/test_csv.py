@@ -6,7 +6,7 @@ import pytest
 from gridpp._errors import GridppWarning, InputError
 from gridpp.io._csv import read_sheet
 from gridpp.io._dates import read_times
-from gridpp.io._sources import Source
+from gridpp.io._station_files import Source
 
 PLAIN = "date,Köln\n2001-05-02,7.5\n2001-05-14,NA\n"
 

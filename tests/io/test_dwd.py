@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import circmean
 
 from gridpp import GridppWarning, InputError, read_stations
-from gridpp.io import _sources
+from gridpp.io import _station_files
 from tests.io.dwd_files import download, geography, parameters, product
 
 HOURS = pd.date_range("2010-06-01", periods=72, freq="h")
@@ -163,7 +163,7 @@ def test_unusable_zips_are_refused(monkeypatch):
     download("nested.zip", ("whole.zip", Path("whole.zip").read_bytes()))
     download("large.zip", ("produkt_fx.txt", bytes(200_000)))
     Path("large.csv.gz").write_bytes(gzip.compress(b"date,42\n" + b"\n" * 200_000))
-    monkeypatch.setattr(_sources, "MOST_BYTES", 100_000)
+    monkeypatch.setattr(_station_files, "MOST_BYTES", 100_000)
     causes = {"cut.zip": "download it again", "nested.zip": "no DWD", "large.zip": "limit", "large.csv.gz": "limit"}
     for name, cause in causes.items():
         with pytest.raises(InputError, match=f"{name}.*{cause}"):

@@ -11,6 +11,7 @@ from scipy.interpolate import RegularGridInterpolator
 import gridpp
 from gridpp._errors import GridppWarning, InputError
 from gridpp.io._extract import at_stations
+from gridpp.io._grid import as_grid
 from gridpp.io._window import Window, to_days
 from tests.simulated import simulated_archive
 
@@ -132,3 +133,15 @@ def test_days_are_paired_with_real_dates():
     assert dates(xr.date_range("2001-05-01", periods=2, calendar="noleap")) == list(DAYS)
     with pytest.raises(InputError, match="360_day"):
         dates(xr.date_range("2001-05-01", periods=2, calendar="360_day"))
+
+
+def test_the_papers_stations_on_the_real_rotated_grid(data_dir):
+    grid = xr.load_dataset(data_dir / "germany_grid/grid.nc")
+    terrain = as_grid(grid).elevation
+    archive = gridpp.open_archive(
+        grid.assign_coords(time=DAYS).assign(vmax=terrain.expand_dims(time=2).variable / 100 + 1)
+    )
+    table = gridpp.read_stations(data_dir / "gust_stations/used_stations.csv", archive=archive)
+    assert table.sizes["station"] == 109
+    stations = places(table.lon.values, table.lat.values)
+    np.testing.assert_array_equal(table.vmax[0], nearest_by_brute_force(archive, stations))

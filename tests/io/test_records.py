@@ -83,6 +83,11 @@ def test_daily_beside_hourly_values_need_their_hours_stated():
     assert list(read(text, vmax="v.csv", hours="13-18").vmax[0]) == [5, 6]
 
 
+def test_an_unknown_note_on_the_times_is_announced():
+    with pytest.warns(GridppWarning, match="'Berlin' .* taken as UTC"):
+        read(wide(**{"time (Berlin)": TIMES.strftime("%F %R")}).to_csv(index=False))
+
+
 def test_local_midnights_are_dates():
     table = read("date,1,2\n2010-06-01T00:00+02:00,5,6\n2010-06-02T00:00+02:00,5,6")
     assert list(table.time.dt.day) == [1, 2]
@@ -132,3 +137,16 @@ def test_a_table_beyond_the_limit_is_refused(monkeypatch):
     monkeypatch.setattr(_assemble, "MOST_VALUES", 5)
     with pytest.raises(InputError, match=r"3 days .* × 2 stations .* limit of 5"):
         read(wide(time=TIMES).to_csv(index=False))
+
+
+@pytest.mark.filterwarnings("ignore::gridpp.GridppWarning")
+def test_real_hourly_observations(data_dir):
+    folder = data_dir / "meps_nordic"
+    table = read_stations(folder / "stations.csv", gust=folder / "observations.csv", wind=folder / "observations.csv")
+    raw = pd.read_csv(folder / "observations.csv", dtype={"id": str}, parse_dates=["time"])
+    raw = raw[raw.time.dt.hour.between(13, 18)]
+    days = raw.groupby([raw.time.dt.normalize(), "id"])
+    for name, statistic in (("gust", "max"), ("wind", "mean")):
+        expected = days[name].agg(statistic).where(days[name].count() >= 4).unstack()
+        np.testing.assert_allclose(table[name], expected.reindex(columns=table.station.values))
+        assert table[name].count() > 500
