@@ -39,6 +39,7 @@ def at_stations(
         if set(dims) <= set(array.dims) and array.dtype.kind in "fiub"
     }
     points = xr.Dataset(gathered, {dim: archive.indexes[dim] for dim in ("time", "member") if dim in archive.indexes})
+    points.attrs = Window.from_attrs(archive.attrs).attrs
     daily = to_days(points, window, between=between)
     if not is_subdaily(points):
         daily = _by_date(daily, window, between)
@@ -46,7 +47,7 @@ def at_stations(
     if "elevation" in values:
         values["model_elevation"] = values.pop("elevation")
     coords = {**daily.coords, "station": stations.index[stencil.inside].to_numpy(dtype=str)}
-    return xr.Dataset(values, coords, daily.attrs).transpose("time", "station", ...)
+    return xr.Dataset(values, coords).transpose("time", "station", ...)
 
 
 def _locate(archive: xr.Dataset, stations: pd.DataFrame, method: str) -> tuple[tuple[Any, ...], Stencil]:
@@ -114,11 +115,13 @@ def _pick(indices: tuple[np.ndarray, ...], block: Any) -> np.ndarray:
 
 def _by_date(daily: xr.Dataset, window: Window, between: Period | None) -> xr.Dataset:
     """Daily values under their dates, whatever their time of day."""
-    times = daily.indexes["time"]
-    # A maximum with a known interval is stamped at its end, which may be on the next day.
-    if hours := [float(array.attrs[INTERVAL]) for array in daily.data_vars.values() if INTERVAL in array.attrs]:
-        times = times - pd.Timedelta(hours=max(hours) - min(1, max(hours) / 2))
-    dates = times.floor("D")
+    dates = daily.indexes["time"].floor("D")
+    has_interval = any(INTERVAL in array.attrs for array in daily.data_vars.values())
+    if has_interval and "hours" not in daily.attrs and dates.equals(daily.indexes["time"]):
+        warn(
+            "The archive's daily maxima are stamped 00:00 and are taken to stand for the day that starts then. "
+            "If the stamp is their end, move the times back a day."
+        )
     wanted = window.in_months(dates) & (True if between is None else (dates >= between[0]) & (dates <= between[1]))
     if not wanted.any():
         period = f" from {between[0]:%Y-%m-%d} to {between[1]:%Y-%m-%d}" if between else ""

@@ -232,9 +232,14 @@ def _dates(origin: Any, days: np.ndarray) -> pd.Index:
 
 def _plan(name: object, variable: xr.Variable, seconds: np.ndarray, window: Window) -> tuple[str, Steps]:
     statistic = statistic_of(name, variable.attrs)
-    if float(variable.attrs.get(INTERVAL, 0)) > 0:
-        return statistic, window.steps(seconds, round(float(variable.attrs[INTERVAL]) * HOUR), statistic)
     step = usual_step(np.diff(seconds))
+    if (hours := float(variable.attrs.get(INTERVAL, 0))) > 0:
+        if statistic == MAXIMUM and step < round(hours * HOUR) <= window.length * HOUR:
+            warn(
+                f"{name} is stated to be a maximum over {hours:g} h, but the steps are {step / HOUR:g} h apart. Values "
+                "that reach back before the window are not used. If some cover less, the daily maxima are too low."
+            )
+        return statistic, window.steps(seconds, round(hours * HOUR), statistic)
     if statistic == MAXIMUM:
         warn_of_long_steps(name, step, window)
     return statistic, window.steps(seconds, guess_intervals(seconds, step), statistic)

@@ -129,7 +129,9 @@ def test_days_are_paired_with_real_dates():
         archive.vmax.attrs = attrs
         return list(at_stations(archive, places([0], [0]), Window("0-24"), "nearest").indexes["time"])
 
-    assert dates(DAYS + pd.Timedelta(hours=12)) == dates(DAYS + pd.Timedelta(days=1), interval_hours=24) == list(DAYS)
+    assert dates(DAYS + pd.Timedelta(hours=12)) == list(DAYS)
+    with pytest.warns(GridppWarning, match="the day that starts then"):
+        assert dates(DAYS, interval_hours=24) == list(DAYS)
     assert dates(xr.date_range("2001-05-01", periods=2, calendar="noleap")) == list(DAYS)
     with pytest.raises(InputError, match="360_day"):
         dates(xr.date_range("2001-05-01", periods=2, calendar="360_day"))
@@ -137,7 +139,7 @@ def test_days_are_paired_with_real_dates():
 
 def test_the_papers_stations_on_the_real_rotated_grid(data_dir):
     grid = xr.load_dataset(data_dir / "germany_grid/grid.nc")
-    terrain = as_grid(grid).elevation
+    terrain = as_grid(grid).elevation.drop_attrs()
     archive = gridpp.open_archive(
         grid.assign_coords(time=DAYS).assign(vmax=terrain.expand_dims(time=2).variable / 100 + 1)
     )

@@ -149,4 +149,4 @@ def test_real_hourly_observations(data_dir):
     for name, statistic in (("gust", "max"), ("wind", "mean")):
         expected = days[name].agg(statistic).where(days[name].count() >= 4).unstack()
         np.testing.assert_allclose(table[name], expected.reindex(columns=table.station.values))
-        assert table[name].count() > 500
+        assert table[name].count() == expected.count().sum() > 0

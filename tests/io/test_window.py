@@ -84,7 +84,8 @@ def test_overlapping_maxima_take_in_nothing_from_before_the_window(sparse):
     if sparse:  # 3-hourly gusts beside hourly winds
         data["vmax"] = data.vmax.where(data.time.dt.hour % 3 == 0).assign_attrs(interval_hours=3)
     expected = data.vmax.sel(time=slice("2001-05-01 15:00", "2001-05-01 18:00")).max("time")
-    np.testing.assert_array_equal(to_days(data, Window(min_values=6)).vmax[0], expected)
+    with pytest.warns(GridppWarning, match="reach back before the window"):
+        np.testing.assert_array_equal(to_days(data, Window(min_values=6)).vmax[0], expected)
 
 
 @pytest.mark.parametrize(("freq", "interval", "hours"), [("6h", 6, "10-15"), ("3h", 1, "13-18"), ("3h", 3, "14-17")])
