@@ -16,13 +16,17 @@ import xarray as xr
 import zarr
 from zarr.storage import LocalStore
 
-from gridpp._errors import InputError
+from gridpp._errors import InputError, warn
+from gridpp._limits import bytes_text
 from gridpp._version import __version__
 from gridpp.io._crs import with_grid_mapping
 from gridpp.io._files import PathLike, expand, open_stored, read_attrs
 from gridpp.io._format import JOB, KIND, stamp
 
-__all__ = ["is_done", "job_id", "open_stored", "read_attrs", "staged", "write", "write_with"]
+__all__ = ["check_space", "is_done", "job_id", "open_stored", "read_attrs", "staged", "write", "write_with"]
+
+#: Winds compress by a fifth or so, but zarr stores masked areas for next to nothing.
+_BEST_COMPRESSION = 10
 
 
 def write(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
@@ -39,6 +43,7 @@ def write_with(dataset: xr.Dataset, path: PathLike, overwrite: bool, run: Callab
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"Only a Dataset can be written, not a {type(dataset).__name__}. Use .to_dataset(name=...).")
     _check_suffix(Path(path))
+    check_space(dataset, path)
     dataset = _storable(dataset)
     with staged(path, overwrite) as temporary:
         if temporary.suffix == ".nc":
@@ -49,6 +54,19 @@ def write_with(dataset: xr.Dataset, path: PathLike, overwrite: bool, run: Callab
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
             zarr.consolidate_metadata(store)
+
+
+def check_space(dataset: xr.Dataset, path: PathLike) -> None:
+    """Refuse an output that cannot fit on its disk, and warn of a zarr store that fits only if it compresses well."""
+    path = Path(path).expanduser()
+    folder = next(parent for parent in path.resolve().parents if parent.exists())
+    usage, size = shutil.disk_usage(folder), dataset.nbytes
+    if size <= usage.free or usage.total == 0:  # some network file systems report no size
+        return
+    facts = f"{path}: the output holds {bytes_text(size)}, but only {bytes_text(usage.free)} are free in {folder}."
+    if path.suffix != ".zarr" or size > _BEST_COMPRESSION * usage.free:
+        raise InputError(f"{facts} Ask for fewer members, draws or days, or write to another disk.")
+    warn(f"{facts} It fits only if it compresses well.")
 
 
 class _StagedStore(LocalStore):
@@ -76,15 +94,28 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
     for name, variable in dataset.variables.items():
         variable.attrs = _plain(variable.attrs)
         variable.attrs.pop("coordinates", None)
-        for key in ("bounds", "grid_mapping"):
+        for key in ("bounds", "climatology", "grid_mapping"):
             if variable.attrs.get(key) not in dataset.variables:
                 variable.attrs.pop(key, None)
         if name in dataset.coords:
             variable.attrs.pop("_FillValue", None)
             variable.encoding["_FillValue"] = None
-        if variable.dtype.kind in "MO" and "bounds" in variable.attrs:  # times and their bounds must share units
-            variable.encoding["units"] = "seconds since 1970-01-01"
+        if "flag_values" in variable.attrs and variable.dtype.kind == "f":
+            _store_as_bytes(variable)
+    for variable in dataset.variables.values():
+        for key in ("bounds", "climatology"):
+            if variable.dtype.kind in "MO" and key in variable.attrs:  # times and their bounds must share units
+                for each in (variable, dataset.variables[variable.attrs[key]]):
+                    each.encoding["units"] = "seconds since 1970-01-01"
     return dataset
+
+
+def _store_as_bytes(flags: xr.Variable) -> None:
+    values = np.asarray(flags.attrs["flag_values"])
+    if values.dtype.kind in "iu" and np.isin(values, range(128)).all():
+        flags.attrs["flag_values"] = values.astype(np.int8)
+        flags.attrs.pop("_FillValue", None)
+        flags.encoding.update(dtype="int8", _FillValue=np.int8(-1))
 
 
 def _is_uniform(sizes: tuple[int, ...]) -> bool:

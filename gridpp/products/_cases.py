@@ -1,14 +1,16 @@
 """A model's inputs and coefficients, chunked alike, and the task that evaluates one chunk."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from gridpp._errors import InputError, some, warn
+from gridpp._limits import check_bytes
 from gridpp.distributions import _mixture, _reduced, _requests
 from gridpp.distributions._noise import gumbel_noise, keys_of_labels, mix
 from gridpp.io._units import SPEEDS, check_speeds
@@ -17,6 +19,7 @@ from gridpp.models.gumbel._spec import DZ, INTERCEPT, MEAN_WIND
 from gridpp.products._coefficients import count_location, joint_moments, lazy, local_stations, stored_draws
 
 _CASES_PER_CHUNK = 2_000_000
+_RESULTS_PER_CHUNK = 40_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,15 @@ class Cases:
             values = lazy(arguments, self.sizes, self.raw[0].chunks)
             return self._map(partial(_answer, law, np.array(kinds), None), len(kinds), (values, self._index))
         return self._map(partial(_answer, law, np.array(kinds), np.array(arguments, dtype=float)), len(kinds))
+
+    def sized_for(self, results: int) -> "Cases":
+        """With time chunks short enough for a task to hold this many results a case."""
+        times, *places = self.raw[0].chunks
+        per_step = results * prod(map(max, places))
+        remedy = "Ask for fewer, or chunk the input in space."
+        check_bytes(f"{results:,} members or levels for one step of one chunk", 4 * per_step, remedy)
+        steps = max(1, _RESULTS_PER_CHUNK // per_step)
+        return self if max(times) <= steps else replace(self, raw=[values.rechunk({0: steps}) for values in self.raw])
 
     def sample(self, members: int, seed: int) -> da.Array:
         times, *place_chunks = self.raw[0].chunks

@@ -3,6 +3,7 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
+from functools import partial
 
 import dask
 import dask.array as da
@@ -10,8 +11,10 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from dask.delayed import Delayed
+from scipy.special import ndtri
 
 from gridpp._errors import InputError, some
+from gridpp._limits import check_bytes
 from gridpp._threads import single_blas_thread
 from gridpp.distributions._moments import monomials, reduce_draws
 from gridpp.models.gumbel._posterior import Posterior
@@ -19,6 +22,7 @@ from gridpp.spatial._kernels import embed
 from gridpp.spatial._kriging import krige
 
 _PLACES_PER_TASK = 2500
+_VALUES_PER_TASK = 20_000_000
 
 # Each compute of a lazy forecast would otherwise krige again.
 _CACHE_BYTES = 128 * 2**20
@@ -71,6 +75,39 @@ def joint_moments(posterior: Posterior, names: list[str], data: xr.Dataset, size
     return da.broadcast_to(da.from_array(moments.reshape(count, -1, *[1] * (len(shape) - 1))), (count, *shape))
 
 
+def marginal_draws(
+    posterior: Posterior, names: list[str], data: xr.Dataset, sizes: dict[Hashable, int], count: int, seed: int
+) -> da.Array:
+    """Draws over (coefficient × draw, *places) that have the right law at each place, but not between places.
+
+    They take evenly spaced posterior rows. All places share one set of evenly spread normal numbers for the kriging
+    error, which keeps maps free of speckle and a place's result independent of the others.
+    """
+    shape, length = tuple(sizes.values()), len(names) * count
+    rows = ((np.arange(count) + 0.5) * posterior.size / count).astype(int)
+    check_bytes(f"{count:,} draws for one row of the grid", 8 * length * np.prod(shape[1:]), "Ask for fewer draws.")
+    if not posterior.spec.spatial:
+        values = np.concatenate([posterior.rows(name)[rows].reshape(count, -1) for name in names], dtype=np.float32)
+        values = values[:, local_stations(posterior, data)] if posterior.spec.local else values
+        return da.broadcast_to(da.from_array(values.reshape(length, -1, *[1] * (len(shape) - 1)), -1), (length, *shape))
+
+    from scipy.stats import qmc  # slow to import, and workers do not need it
+
+    points = qmc.Sobol(len(posterior.spec.spatial), rng=seed).random_base2((count - 1).bit_length())[:count]
+    noise = ndtri(points + 2.0**-31).T  # the points are multiples of 2**-30, 0 among them
+    height = max(1, min(_PLACES_PER_TASK, _VALUES_PER_TASK // length) // int(np.prod(shape[1:])))
+    place = positions(posterior, data, sizes, (height, *shape[1:]))
+    return da.map_blocks(
+        partial(_kriged_draws, names=names, rows=rows, noise=noise),
+        *place,
+        posterior=shared(posterior),
+        token="draws",
+        new_axis=0,
+        chunks=((length,), *place[0].chunks),
+        meta=np.empty((0,) * (1 + len(shape)), np.float32),
+    )
+
+
 def local_stations(posterior: Posterior, data: xr.Dataset) -> np.ndarray:
     if "station" not in data.dims:
         raise InputError("a local model predicts only at its own stations. Use a constant or spatial one on a grid.")
@@ -105,12 +142,38 @@ def _kriged_moments(
     return moments.reshape(-1, *lon.shape)
 
 
+def _kriged_draws(
+    lon: np.ndarray,
+    lat: np.ndarray,
+    elevation: np.ndarray,
+    *,
+    posterior: Posterior,
+    names: list[str],
+    rows: np.ndarray,
+    noise: np.ndarray,
+) -> np.ndarray:
+    points, out = embed(lon, lat, elevation), np.empty((len(names), rows.size, lon.size), np.float32)
+    distinct, which = np.unique(rows, return_inverse=True)
+    for values, name in zip(out, names, strict=True):
+        means, variances = _laws_of_rows(posterior, name, points, distinct)
+        values[:] = means[which]
+        if name in posterior.spec.spatial:
+            values += np.sqrt(variances)[which] * noise[posterior.spec.spatial.index(name), :, None]
+    return out.reshape(-1, *lon.shape)
+
+
 def _conditional_laws(posterior: Posterior, name: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return _laws_of_rows(posterior, name, points, np.arange(posterior.size))
+
+
+def _laws_of_rows(
+    posterior: Posterior, name: str, points: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     if name not in posterior.spec.spatial:
-        return posterior.rows(name)[:, None], np.zeros((1, 1))
-    means, variances = np.empty((2, posterior.size, points.shape[1]), dtype=np.float32)
+        return posterior.rows(name)[rows, None], np.zeros((1, 1))
+    means, variances = np.empty((2, rows.size, points.shape[1]), dtype=np.float32)
     with single_blas_thread():
-        for k, (kernel, level, departures) in enumerate(posterior.field(name, np.arange(posterior.size))):
+        for k, (kernel, level, departures) in enumerate(posterior.field(name, rows)):
             mean, variances[k] = krige(kernel, posterior.points, departures, points)
             means[k] = level + mean
     return means, variances

@@ -11,12 +11,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gridpp._errors import InputError, check_count, some
+from gridpp._limits import MOST_MEMBERS, check_size
 from gridpp.distributions._requests import CDF, CRPS, EXCEEDANCE, LOCATION, MEAN, QUANTILE, SCALE
 from gridpp.io._format import DATA_NOTE, joined_notes
 from gridpp.io._grid import with_grid_mapping
 from gridpp.io._units import in_metres_per_second
 from gridpp.models.gumbel._posterior import Posterior
 from gridpp.products._cases import build_cases
+from gridpp.products._classes import WARNING_LEVELS
+from gridpp.products._climatology import climatology
 from gridpp.products._provenance import provenance
 
 _SPEED = "m s-1"
@@ -30,7 +33,7 @@ _AXES = {
 class Forecast:
     """The predictive distribution at every time and place of an input. `Model.predict` makes one.
 
-    Every method returns a Dask-backed array and computes nothing. Speeds are in m/s and censored
+    Every method returns a Dask-backed result and computes nothing. Speeds are in m/s and censored
     at 0. A case with a missing input is NaN.
     """
 
@@ -67,12 +70,11 @@ class Forecast:
         With coefficient fields, member m uses joint draw m on every day; the Gumbel noise is
         independent between places and days. Without them, all values are independent.
         """
-        check_count("members", members)
+        check_size("members", members, MOST_MEMBERS)
         check_count("seed", seed, 0)
         shared = "coefficient fields are joint draws" if self._cases.joint_draws else "so are the coefficients"
-        array = self._label(
-            self._cases.sample(members, seed), "member", "ensemble member", _SPEED, member=np.arange(members)
-        )
+        values = self._cases.sized_for(members).sample(members, seed)
+        array = self._label(values, "member", "ensemble member", _SPEED, member=np.arange(members))
         return array.assign_attrs(comment=f"Gumbel noise is independent between places and times; {shared}.")
 
     def location(self) -> xr.DataArray:
@@ -90,10 +92,60 @@ class Forecast:
 
         Where the input holds the target, so does the result, with `crps` and `pit`.
         """
-        check_count("members", members, 0)
+        check_size("members", members, MOST_MEMBERS, 0)
         check_count("seed", seed, 0)
         q = np.unique(_probabilities(quantiles, least=0))
         u = np.unique(_numbers(thresholds, "thresholds", least=0))
+        sized = copy.copy(self)
+        sized._cases = self._cases.sized_for(max(members, 1 + q.size + u.size))
+        return sized._dataset(q, u, members, seed)
+
+    def climatology(
+        self,
+        *,
+        thresholds: ArrayLike = WARNING_LEVELS,
+        return_periods: ArrayLike = (2, 5, 10, 50),
+        by: str | None = None,
+        months: str | None = None,
+        classes: str | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """The mean, expected exceedance days and return levels, with 90 % credible bounds, from one lazy pass.
+
+        A return level u solves mean_y P(maximum of year y ≤ u) = 1 − 1/T, given the input's weather. Days are
+        combined within each draw of the coefficients, and draws averaged last. Missing days are allowed for by
+        calendar month; see `coverage` in the result.
+
+        Args:
+            thresholds: Speeds in m/s; by default DWD's warning levels.
+            return_periods: In years, above 1.
+            by: "month", "season" or "year", for a result along `time` with a coordinate of that name.
+            months: The months to stand for, such as "5-10" or "11-3". By default the model's training months.
+            classes: "beaufort" or "warning" adds the mean and the return levels as classes of that scale.
+            draws: Draws of the coefficients; by default 128, or all of the stored fields.
+            seed: Of the kriging error's draws.
+        """
+        return climatology(
+            self._posterior,
+            self._cases,
+            self._sources,
+            thresholds=np.unique(_numbers(thresholds, "thresholds", least=0)),
+            return_periods=np.unique(_numbers(return_periods, "return_periods", least=0)),
+            by=by,
+            months=months,
+            classes=classes,
+            draws=draws,
+            seed=seed,
+        )
+
+    def persist(self) -> "Forecast":
+        """A copy whose one-off kriging is computed now and kept in memory, on the cluster if there is one."""
+        kept = copy.copy(self)
+        kept._cases = replace(self._cases, coefficients=self._cases.coefficients.persist())
+        return kept
+
+    def _dataset(self, q: np.ndarray, u: np.ndarray, members: int, seed: int) -> xr.Dataset:
         values = self._cases.evaluate([MEAN, *[QUANTILE] * q.size, *[EXCEEDANCE] * u.size], [0, *_levels(q), *u])
         arrays = [self._mean(values[0])]
         if q.size:
@@ -116,12 +168,6 @@ class Forecast:
         attrs = provenance("prediction", self._posterior, settings, *self._sources)
         return with_grid_mapping(xr.Dataset(variables, coords, attrs))
 
-    def persist(self) -> "Forecast":
-        """A copy whose one-off kriging is computed now and kept in memory, on the cluster if there is one."""
-        kept = copy.copy(self)
-        kept._cases = replace(self._cases, coefficients=self._cases.coefficients.persist())
-        return kept
-
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self._cases.sizes.items())
         over = f"{self._posterior.size} posterior draws" + " and the kriging variance" * bool(
@@ -134,7 +180,7 @@ class Forecast:
             f"<gridpp.Forecast of {self._target} ({sizes}), lazy>",
             f"model    {self._posterior.spec.name}, over {over}",
             f"period   {str(times.min())[:10]} to {str(times.max())[:10]}",
-            "methods  mean, quantile, exceedance, cdf, sample, crps, location, scale, to_dataset",
+            "methods  mean, quantile, exceedance, cdf, sample, crps, location, scale, to_dataset, climatology",
         ]
         return "\n".join([*lines, f"note     {self._notes[DATA_NOTE]}"] if self._notes else lines)
 

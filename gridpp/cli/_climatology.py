@@ -1,0 +1,65 @@
+"""The `climatology` command."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from gridpp.cli._job import ModelFile, Output, Overwrite, Scheduler, Seed, Workers, _pending, write_on
+
+
+def climatology(
+    model: ModelFile,
+    inputs: Annotated[list[str], Argument(help="A station table, or an archive's files, globs or zarr store.")],
+    output: Output,
+    grid: Annotated[Path | None, Option(help="The terrain, if the input has none.")] = None,
+    fields: Annotated[Path | None, Option(help="Evaluate these joint draws from krige.")] = None,
+    threshold: Annotated[
+        list[float] | None, Option(help="A speed in m/s. Repeat for more. [default: 14, 18, 25, 29, 33]")
+    ] = None,
+    return_period: Annotated[
+        list[float] | None, Option(metavar="YEARS", help="Repeat for more. [default: 2, 5, 10, 50]")
+    ] = None,
+    by: Annotated[str | None, Option(help="month, season or year. [default: the whole period]")] = None,
+    months: Annotated[str | None, Option(help="Such as 5-10 or 11-3. [default: the model's]")] = None,
+    classes: Annotated[str | None, Option(help="Add maps of classes: beaufort or warning.")] = None,
+    draws: Annotated[int | None, Option(min=1, help="Draws of the coefficients. [default: 128, or all fields]")] = None,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write the mean gust, expected exceedance days and return levels.
+
+    Example: gridpp climatology model.nc 'daily/*.nc' --grid grid.nc --return-period 10 -o climate.zarr
+    """
+    import gridpp
+    from gridpp.cluster._client import connect
+    from gridpp.io._output import check_space
+
+    settings: dict[str, Any] = {"by": by, "months": months, "classes": classes, "draws": draws, "seed": seed}
+    settings |= {key: value for key, value in (("thresholds", threshold), ("return_periods", return_period)) if value}
+    if job := _pending(output, overwrite, settings, model, *inputs, grid, fields):
+        result = gridpp.load(model).predict(inputs, grid=grid, fields=fields).climatology(**settings)
+        check_space(result, output)
+        with connect(workers, scheduler) as client:
+            write_on(client, result, output, overwrite, "Climatology", job)
+        report(output)
+
+
+def report(path: Path) -> None:
+    """Say what a stored climatology stands for, and warn of places with little or no data."""
+    from gridpp._errors import warn
+    from gridpp.io._output import open_stored
+
+    with open_stored(path) as stored:
+        print(", ".join(f"{key} {stored.attrs[key]}" for key in ("years", "months", "hours")).capitalize())
+        least = stored["coverage_least"].where(stored["coverage"] > 0).to_numpy()
+        if not stored["coverage"].any():
+            warn(f"{path}: the input has no usable day anywhere, so all results are missing.")
+    if empty := int((least == 0).sum()):
+        warn(
+            f"{path}: {empty} of {least.size} values are missing, since a month has no data there. See coverage_least."
+        )
+    if thin := int(((least > 0) & (least < 0.5)).sum()):
+        warn(f"{path}: {thin} of {least.size} values rest on under half of some month's days. See coverage_least.")

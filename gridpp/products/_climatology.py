@@ -1,0 +1,166 @@
+"""The climatology of a forecast, as a labelled Dataset."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from gridpp._errors import InputError, check_count, some
+from gridpp._limits import MOST_DRAWS, MOST_LEVELS, check_size
+from gridpp.distributions._totals import LANES
+from gridpp.io._format import joined_notes
+from gridpp.io._grid import with_grid_mapping
+from gridpp.models.gumbel._posterior import Posterior
+from gridpp.products._cases import Cases
+from gridpp.products._classes import check_scale, classify
+from gridpp.products._coefficients import marginal_draws
+from gridpp.products._periods import Group, chosen_months, groups, runs, training_months
+from gridpp.products._provenance import provenance
+from gridpp.products._streaming import stream
+
+_SHORTEST, _LONGEST = 1.01, 10_000  # return periods
+_SPEED = "m s-1"
+_PER = {None: "year", "year": "year", "season": "season", "month": "month"}
+
+
+def climatology(
+    posterior: Posterior,
+    cases: Cases,
+    sources: list[xr.Dataset],
+    *,
+    thresholds: np.ndarray,
+    return_periods: np.ndarray,
+    by: str | None,
+    months: str | None,
+    classes: str | None,
+    draws: int | None,
+    seed: int,
+) -> xr.Dataset:
+    _check(thresholds, return_periods, classes, draws, seed)
+    times, places = cases.data.indexes.get("time"), dict(list(cases.sizes.items())[1:])
+    chosen = chosen_months(times, posterior.training, months)
+    steps = groups(times, chosen, by)
+    coefficients = _coefficients(posterior, cases, draws, seed)
+    rows = stream(cases, coefficients, steps, thresholds, return_periods)
+
+    variables = _variables(rows, list(places), posterior.target, thresholds.size, return_periods.size, _PER[by])
+    if classes is not None:
+        for name in {f"{posterior.target}_mean", "return_level"} & set(variables):
+            variables[f"{name}_class"] = classify(variables[name], classes)
+    notes = joined_notes(posterior.attrs, *(source.attrs for source in sources))
+    for variable in variables.values():
+        variable.attrs.update(notes)
+
+    coords = {name: c.variable for name, c in cases.data.coords.items() if set(c.dims) <= set(places)}
+    coords |= _time_axis(steps, by)
+    for name, values, attrs in (
+        ("threshold", thresholds, {"long_name": "threshold", "units": _SPEED}),
+        ("return_period", return_periods, {"long_name": "return period in years", "units": "1"}),
+    ):
+        coords.pop(name, None)
+        if values.size:
+            coords[name] = xr.Variable(name, values, attrs)
+
+    settings: dict[str, Any] = {"thresholds": thresholds.tolist(), "return_periods": return_periods.tolist()}
+    settings |= {"by": by, "months": months, "classes": classes, "seed": seed}
+    settings["draws"] = len(coefficients) // len(cases.regression.columns)
+    if cases.joint_draws:
+        settings["fields"] = sources[1].attrs.get("settings")
+    attrs = provenance("climatology", posterior, settings, *sources) | _scope(posterior, cases.data, chosen)
+    dataset = xr.Dataset(dict(sorted(variables.items())), coords, attrs)
+    return with_grid_mapping(dataset if by else dataset.isel(time=0))
+
+
+def _check(
+    thresholds: np.ndarray, return_periods: np.ndarray, classes: str | None, draws: int | None, seed: int
+) -> None:
+    check_count("seed", seed, 0)
+    check_size("the number of thresholds", thresholds.size, MOST_LEVELS, 0)
+    check_size("the number of return periods", return_periods.size, MOST_LEVELS, 0)
+    if draws is not None:
+        check_size("draws", draws, MOST_DRAWS)
+    if classes is not None:
+        check_scale(classes)
+    if (thresholds < 0).any():
+        raise InputError(f"thresholds are speeds in m/s and cannot be negative, as {thresholds[0]:g} is.")
+    if (wrong := (return_periods < _SHORTEST) | (return_periods > _LONGEST)).any():
+        raise InputError(
+            f"return periods must lie between {_SHORTEST} and {_LONGEST:,} years, not {some(return_periods[wrong])}."
+        )
+
+
+def _coefficients(posterior: Posterior, cases: Cases, draws: int | None, seed: int) -> da.Array:
+    """Over (coefficient × draw, *places)."""
+    columns, n_location = cases.regression.columns, cases.regression.n_location
+    if not cases.joint_draws:
+        names = [f"{'location' if j < n_location else 'scale'}_{column}" for j, column in enumerate(columns)]
+        count = draws or (LANES if posterior.spec.spatial else min(LANES, posterior.size))
+        return marginal_draws(posterior, names, cases.data, dict(list(cases.sizes.items())[1:]), int(count), seed)
+    stored = len(cases.coefficients) // len(columns)
+    if draws is None or draws == stored:
+        return cases.coefficients
+    if draws > stored:
+        raise InputError(f"draws is {draws}, but the fields hold only {stored}. Ask for fewer, or krige more.")
+    return da.concatenate([cases.coefficients[j * stored : j * stored + draws] for j in range(len(columns))])
+
+
+def _variables(
+    rows: da.Array, places: list[Any], target: str, n_thresholds: int, n_periods: int, per: str
+) -> dict[str, xr.Variable]:
+    def variable(values: da.Array, long_name: str, units: str, *axis: str, **attrs: str) -> xr.Variable:
+        return xr.Variable(("time", *axis, *places), values, {"long_name": long_name, "units": units, **attrs})
+
+    def over_years(method: str) -> dict[str, str]:
+        return {"cell_methods": f"time: {method} within years time: mean over years"}
+
+    named = {"standard_name": "wind_speed_of_gust"} if target == "gust" else {}
+    variables = {
+        f"{target}_mean": variable(rows[:, 0], f"{target}: mean", _SPEED, **named, **over_years("mean")),
+        "coverage": variable(rows[:, -2], "share of the days that have data", "1"),
+        "coverage_least": variable(rows[:, -1], "share of the days that have data, in the least covered month", "1"),
+    }
+    first = 1
+    for name, axis, size, words, units, attrs in (
+        ("exceedance_days", "threshold", n_thresholds, f"days a {per} above the threshold", "1", over_years("sum")),
+        ("return_level", "return_period", n_periods, f"return level of the {per}'s maximum", _SPEED, {}),
+    ):
+        for ending, bound in (("", ""), ("_lower", ", lower 90 % bound"), ("_upper", ", upper 90 % bound")):
+            if size:
+                values = rows[:, first : (first := first + size)]
+                variables[name + ending] = variable(values, f"{target}: {words}{bound}", units, axis, **attrs)
+    return variables
+
+
+def _time_axis(steps: list[Group], by: str | None) -> dict[Any, xr.Variable]:
+    def dates(name: str) -> np.ndarray:
+        return xr.Variable("time", [getattr(step, name) for step in steps]).to_index().values
+
+    attrs = {"standard_name": "time", "axis": "T", "climatology": "climatology_bounds"}
+    coords = {
+        "time": xr.Variable("time", dates("middle"), attrs),
+        "climatology_bounds": xr.Variable(("time", "bounds"), np.stack([dates("start"), dates("end")], axis=1)),
+    }
+    if by is not None:
+        words = "year in which the months start" if by == "year" else by
+        coords[by] = xr.Variable("time", np.array([step.label for step in steps]), {"long_name": words})
+    return coords
+
+
+def _scope(posterior: Posterior, data: xr.Dataset, months: list[int]) -> dict[str, str]:
+    """What the result stands for."""
+    times = data.indexes["time"]
+    years = np.unique(np.asarray(times.year)[np.isin(times.month, months)]).tolist()
+    scope = {
+        "hours": str(data.attrs.get("hours") or posterior.training["hours"] or "not recorded"),
+        "months": runs(months),
+        "years": runs(years),
+        "training_months": runs(training_months(posterior.training)) or "not recorded",
+    }
+    scope["comment"] = (
+        "Stands for the hours (UTC), months and years in the attributes of those names, and is conditional on the "
+        "input's weather. A return level of T years is exceeded by the maximum of one of these years with probability "
+        "1/T. Bounds span the uncertainty of the coefficients, not that of the weather. Missing days are allowed for "
+        "by calendar month; where a month has no data at all, results are missing."
+    )
+    return scope
