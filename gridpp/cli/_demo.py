@@ -20,27 +20,38 @@ def demo(
 
     Example: gridpp demo
     """
+    import xarray as xr
+
     import gridpp
     from gridpp.cluster._client import connect
     from gridpp.demo import _synthetic
     from gridpp.io._format import JOB, stamp
     from gridpp.io._output import is_done
+    from gridpp.plot._export import export_file
     from gridpp.plot._files import plot_file
 
     job = "demo"
     directory.mkdir(parents=True, exist_ok=True)
     names = ("grid.nc", "archive.zarr", "table.nc", "model.nc", "fields.zarr", "gusts.zarr")
     grid_file, archive_file, table_file, model_file, fields_file, gusts_file = paths = [directory / n for n in names]
-    for path in paths:
+    earlier_file, climate_file = directory / "earlier_seasons.zarr", directory / "climatology.zarr"
+    for path in (*paths, earlier_file, climate_file):
         is_done(path, job, False)  # refuses a file that an earlier demo did not write
 
-    print("Simulating a season of SYNTHETIC storms on 121 x 161 cells, and 100 stations")
+    print("Simulating five seasons of SYNTHETIC storms on 121 x 161 cells, and 100 stations in the last")
     grid = _synthetic.grid(seed)
     archive = _synthetic.archive(grid, 184, seed)
     table = _synthetic.table(grid, archive, 100, seed)
+    seasons = [
+        _synthetic.archive(grid, 184, 10_000 * (seed + 1) + year).assign_coords(
+            time=xr.date_range(f"{year}-05-01", periods=184)
+        )
+        for year in range(2016, 2020)
+    ]
     for dataset, path, kind in (
         (grid, grid_file, "grid"),
         (archive, archive_file, "archive"),
+        (xr.concat(seasons, "time", data_vars="minimal").chunk(time=92), earlier_file, "archive"),
         (table, table_file, "table"),
     ):
         gridpp.write(dataset.assign_attrs({**stamp(kind), JOB: job}), path, overwrite=True)
@@ -55,12 +66,22 @@ def demo(
         forecast = kriged_on(client, model.predict(archive_file, grid=grid_file))
         products = forecast.to_dataset(quantiles=[0.5, 0.99], thresholds=[14, 25])
         write_on(client, products, gusts_file, True, "Predicting", job)
+        climate = model.predict([earlier_file, archive_file], grid=grid_file).climatology(classes="warning", seed=seed)
+        write_on(client, climate, climate_file, True, "Climatology", job)
 
     storm = str(archive.vmax.mean(grid.HSURF.dims).idxmax("time").values)[:10]
     plot_file(fields_file, directory / "coefficients.png", overwrite=True)
     plot_file(gusts_file, directory / "storm_quantile.png", time=storm, quantile=0.99, overwrite=True)
     plot_file(gusts_file, directory / "storm_exceedance.png", time=storm, threshold=25, overwrite=True)
+    plot_file(climate_file, directory / "climate_mean.png", overwrite=True)
+    plot_file(climate_file, directory / "climate_days.png", threshold=18, overwrite=True)
+    plot_file(climate_file, directory / "climate_return_level.png", return_period=5, overwrite=True)
+    plot_file(climate_file, directory / "climate_warning.png", variable="return_level_class", overwrite=True)
+    export_file(climate_file, directory / "climate_return_level.tif", variable="return_level", overwrite=True)
     print(
-        f"Wrote maps of the coefficients and of the storm of {storm} to {directory}/*.png. All of it is synthetic.\n"
-        f"Next: gridpp info {gusts_file}\n      gridpp plot {gusts_file} --time {storm} --threshold 14 -o map.png"
+        f"Wrote maps of the coefficients, the storm of {storm} and the climatology to {directory}/*.png, "
+        "and the return levels as a GeoTIFF. All of it is synthetic.\n"
+        f"Next: gridpp info {climate_file}\n"
+        f"      gridpp plot {gusts_file} --time {storm} --threshold 14 -o storm.png\n"
+        f"      gridpp plot {climate_file} --threshold 25 -o days.png"
     )

@@ -5,14 +5,23 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+Variable = Annotated[str | None, Option(help="The variable, instead of the file's main one.")]
+Threshold = Annotated[
+    float | None, Option(help="The probability of exceeding this speed, or the days a year above it.")
+]
+ReturnPeriod = Annotated[float | None, Option(metavar="YEARS", help="This return level of a climatology.")]
+
 
 def plot(
-    path: Annotated[Path, Argument(help="A prediction, coefficient fields, a station table, a model or a grid.")],
+    path: Annotated[Path, Argument(help="A prediction, climatology, store of fields, table, model or grid.")],
     output: Annotated[Path, Option("--output", "-o", help="The image: .png, .pdf, .svg or .jpg.")] = Path("map.png"),
-    variable: Annotated[str | None, Option(help="The variable to show, instead of the file's main one.")] = None,
-    time: Annotated[str | None, Option(help="A date, such as 2010-09-15. By default the first.")] = None,
+    variable: Variable = None,
+    time: Annotated[
+        str | None, Option(help="A date, such as 2010-09-15; in a climatology 7, JJA or 2010. By default the first.")
+    ] = None,
     quantile: Annotated[float | None, Option(help="Show this predicted quantile.")] = None,
-    threshold: Annotated[float | None, Option(help="Show the probability of exceeding this value.")] = None,
+    threshold: Threshold = None,
+    return_period: ReturnPeriod = None,
     member: Annotated[int | None, Option(help="Show this ensemble member.")] = None,
     draw: Annotated[int | None, Option(help="Show this draw of the coefficients, instead of a summary.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing image.")] = False,
@@ -30,6 +39,7 @@ def plot(
         time=time,
         quantile=quantile,
         threshold=threshold,
+        return_period=return_period,
         member=member,
         draw=draw,
         overwrite=overwrite,

@@ -19,6 +19,7 @@ from zarr.storage import LocalStore
 from gridpp._errors import InputError, warn
 from gridpp._limits import bytes_text
 from gridpp._version import __version__
+from gridpp.io._cf import describe_coordinates
 from gridpp.io._crs import with_grid_mapping
 from gridpp.io._files import PathLike, expand, open_stored, read_attrs
 from gridpp.io._format import JOB, KIND, stamp
@@ -47,6 +48,7 @@ def write_with(dataset: xr.Dataset, path: PathLike, overwrite: bool, run: Callab
     dataset = _storable(dataset)
     with staged(path, overwrite) as temporary:
         if temporary.suffix == ".nc":
+            _as_cf_labels(dataset)
             run(dataset.to_netcdf(temporary, engine="netcdf4", compute=False))
             return
         store: Any = _StagedStore(temporary)
@@ -107,7 +109,15 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
             if variable.dtype.kind in "MO" and key in variable.attrs:  # times and their bounds must share units
                 for each in (variable, dataset.variables[variable.attrs[key]]):
                     each.encoding["units"] = "seconds since 1970-01-01"
+    describe_coordinates(dataset)
     return dataset
+
+
+def _as_cf_labels(dataset: xr.Dataset) -> None:
+    """CF wants a 1-D variable named after its dimension to be numeric. As characters, station ids have two."""
+    for name, index in dataset.indexes.items():
+        if name in dataset.dims and index.inferred_type == "string":
+            dataset.variables[name].encoding["dtype"] = "S1"
 
 
 def _store_as_bytes(flags: xr.Variable) -> None:

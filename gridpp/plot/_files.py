@@ -1,23 +1,25 @@
 """A map of any file that gridpp reads or writes."""
 
 import os
+import textwrap
 import uuid
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 
-from gridpp._errors import InputError, some
+from gridpp._errors import InputError
 from gridpp.io._format import DATA_NOTE, KIND
-from gridpp.io._grid import static_fields
-from gridpp.io._output import open_stored, read_attrs
-from gridpp.plot._maps import caption, date_text, plot_map, positions
+from gridpp.plot._maps import date_text, plot_map
+from gridpp.plot._selection import IMPLIED, describe, given, opened, select, variables
 
 _Panel = tuple[xr.DataArray, str]  # a field, and what was done to it
-_IMPLIED = {"quantile": "_quantile", "threshold": "_exceedance", "member": "_member"}
 
 
 def plot_file(
@@ -28,30 +30,24 @@ def plot_file(
     time: str | None = None,
     quantile: float | None = None,
     threshold: float | None = None,
+    return_period: float | None = None,
     member: int | None = None,
     draw: int | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Save a map of a prediction, coefficient fields, a station table, a model or a grid as an image.
+    """Save a map of a prediction, climatology, coefficient fields, a station table, a model or a grid as an image.
 
-    Unless told otherwise it shows a prediction's mean at its first time, the mean and standard deviation
-    of each coefficient field, a table's mean over time, a model's posterior means or a grid's terrain.
+    Unless told otherwise it shows a prediction's or climatology's mean at its first time, the mean and standard
+    deviation of each coefficient field, a table's mean over time, a model's posterior means or a grid's terrain.
     """
     path, output = Path(path), Path(output)
     _check_output(output, overwrite)
-    options = {"time": time, "quantile": quantile, "threshold": threshold, "member": member, "draw": draw}
-    chosen = {name: value for name, value in options.items() if value is not None}
-    attrs = read_attrs(path)
-    kind = attrs.get(KIND)
-    with _open_model(path) if kind == "model" else open_stored(path) as data:
-        try:
-            data = data.set_coords([name for name in ("lon", "lat", "longitude", "latitude") if name in data])
-            if positions(data) is None:  # they may follow from the CRS
-                data = data.assign_coords(static_fields(data).coords)
-            names = _variables(data, kind, variable, chosen)
-            figure = _figure([_panels(data[name], kind, chosen) for name in names], attrs.get(DATA_NOTE))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+    chosen = given(
+        time=time, quantile=quantile, threshold=threshold, return_period=return_period, member=member, draw=draw
+    )
+    with opened(path) as data:
+        fields = [select(data[name], chosen) for name in variables(data, variable, chosen)]
+        figure = _figure([_panels(field, data.attrs.get(KIND)) for field in fields], data.attrs)
     _save(figure, output)
 
 
@@ -64,49 +60,8 @@ def _check_output(output: Path, overwrite: bool) -> None:
         raise InputError(f"{output} exists. Choose another name, or pass --overwrite.")
 
 
-def _open_model(path: Path) -> xr.Dataset:
-    """The posterior with its chains end to end, and the stations' positions."""
-    with xr.open_dataset(path, group="constant_data") as constants:
-        where = {name: constants[name].variable.load() for name in ("lon", "lat")}
-    posterior = xr.load_dataset(path, group="posterior").drop_vars(["chain", "draw"], errors="ignore")
-    return posterior.stack(row=("chain", "draw"), create_index=False).rename(row="draw").assign_coords(where)
-
-
-def _variables(data: xr.Dataset, kind: str | None, variable: str | None, chosen: dict[str, Any]) -> list[str]:
-    if (found := positions(data)) is None:
-        raise InputError(f"there is no lon and lat among {some(data.variables)}. Add them to draw a map.")
-    horizontal = {*found[0].dims, *found[1].dims}
-    spatial = [
-        str(name)
-        for name, values in (*data.data_vars.items(), *data.coords.items())
-        if horizontal <= set(values.dims) and values.dtype.kind in "fiub"
-        if name not in (found[0].name, found[1].name, *data.dims)
-    ]
-    if variable is not None:
-        if variable not in spatial:
-            raise InputError(f"there is no map of {variable!r}. Choose --variable from {some(spatial, 20)}.")
-        return [variable]
-    names = [name for name in spatial if name in data.data_vars]
-    if not names:
-        raise InputError("no variable varies in space, so there is nothing to map. See it with `gridpp info`.")
-    if kind in ("fields", "model"):
-        return [name for name in names if "draw" in data[name].dims] or names
-    wanted = [dim for dim in _IMPLIED if dim in chosen]
-    fitting = [name for name in names if set(wanted) <= set(data[name].dims)]
-    if not fitting:
-        flags = " and ".join(f"--{dim}" for dim in wanted)
-        raise InputError(f"none of {some(names)} takes {flags}. Leave that out, or predict with it first.")
-    ending = _IMPLIED[wanted[0]] if wanted else "_mean"
-    usual = (data.attrs.get("target"), "gust", "vmax", "HSURF")
-    return [min(fitting, key=lambda name: (not name.endswith(ending), name not in usual))]
-
-
-def _panels(field: xr.DataArray, kind: str | None, chosen: dict[str, Any]) -> list[_Panel]:
-    for dim, value in chosen.items():
-        if dim not in field.dims:
-            raise InputError(f"{field.name} has no {dim} (it is over {some(field.dims)}). Leave out --{dim}.")
-        field = _select(field, dim, value)
-    for dim in (*_IMPLIED, "return_period"):
+def _panels(field: xr.DataArray, kind: str | None) -> list[_Panel]:
+    for dim in IMPLIED:
         if dim in field.dims:
             field = field.assign_coords({dim: field[dim]}).isel({dim: 0})
     if field.sizes.get("time") and (kind == "table" or (kind is None and "station" in field.dims)):
@@ -126,37 +81,38 @@ def _panels(field: xr.DataArray, kind: str | None, chosen: dict[str, Any]) -> li
     return [(mean, f"mean of {draws} draws"), (spread, f"standard deviation of {draws} draws")]
 
 
-def _select(field: xr.DataArray, dim: str, value: Any) -> xr.DataArray:
-    labels = field[dim].to_numpy()
-    if dim == "time":
-        names = [date_text(label) for label in labels]
-        # A date alone stands for the first step of that day.
-        text = str(value).replace("T", " ")
-        spellings = [(name, name[:10], name[:13], f"{name}:00", f"{name} 00:00", f"{name} 00:00:00") for name in names]
-        matches = np.flatnonzero([text in spelling for spelling in spellings])
-    elif labels.dtype.kind in "fiu":
-        names = [f"{label:g}" for label in labels]
-        matches = np.flatnonzero(np.isclose(labels, value, rtol=1e-6, atol=0))
-    else:
-        names = [str(label) for label in labels]
-        matches = np.flatnonzero([name == str(value) for name in names])
-    if matches.size == 0:
-        valid = some(names, 12) if len(names) <= 12 else f"the {len(names)} between {names[0]} and {names[-1]}"
-        raise InputError(f"{field.name} has no {dim} {value}. Choose --{dim} from {valid}.")
-    return field.assign_coords({dim: field[dim]}).isel({dim: matches[0]})
-
-
-def _figure(groups: list[list[_Panel]], note: str | None) -> Figure:
+def _figure(groups: list[list[_Panel]], attrs: dict[Any, Any]) -> Figure:
     """A column for each variable, or a row when there is only one."""
     rows, columns = (len(groups[0]), len(groups)) if len(groups) > 1 else (1, len(groups[0]))
     size = (6.4, 7) if rows * columns == 1 else (5.2 * columns, 5.6 * rows)
     figure = Figure(figsize=size, layout="constrained")
     panels = [panel for row in zip(*groups, strict=True) for panel in row]
     for number, (field, summary) in enumerate(panels, start=1):
-        detail = ", ".join(filter(None, [summary, caption(field)]))
-        noted = field.assign_attrs({DATA_NOTE: note}) if note else field
-        plot_map(noted, ax=figure.add_subplot(rows, columns, number), title=f"{field.name}\n{detail}".strip())
+        detail = ", ".join(filter(None, [summary, describe(field)]))
+        title = "\n".join(filter(None, [str(field.name), detail, _scope(attrs)]))
+        noted = field.assign_attrs({DATA_NOTE: attrs[DATA_NOTE]}) if attrs.get(DATA_NOTE) else field
+        _draw(noted, figure.add_subplot(rows, columns, number), title)
     return figure
+
+
+def _scope(attrs: dict[Any, Any]) -> str:
+    """What a climatology stands for."""
+    if attrs.get(KIND) != "climatology":
+        return ""
+    hours = "" if attrs["hours"] == "not recorded" else f", {attrs['hours']} UTC"
+    return textwrap.fill(f"from months {attrs['months']} of {attrs['years']}{hours}", 60)
+
+
+def _draw(field: xr.DataArray, ax: Axes, title: str) -> None:
+    values, meanings = np.atleast_1d(field.attrs.get("flag_values", [])), field.attrs.get("flag_meanings", "").split()
+    if values.size < 2 or values.size != len(meanings) or (np.diff(values) != 1).any():
+        plot_map(field, ax=ax, title=title)
+        return
+    norm = BoundaryNorm(np.append(values, values[-1] + 1) - 0.5, values.size)
+    plot_map(field, ax=ax, title=title, cmap=colormaps["YlOrRd"].resampled(values.size), norm=norm)
+    bar: Any = ax.collections[0].colorbar
+    bar.set_ticks(values, labels=[f"{n} {name.replace('_', ' ')}" for n, name in zip(values, meanings, strict=True)])
+    bar.minorticks_off()
 
 
 def _save(figure: Figure, output: Path) -> None:

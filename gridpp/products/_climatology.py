@@ -56,7 +56,7 @@ def climatology(
     coords |= _time_axis(steps, by)
     for name, values, attrs in (
         ("threshold", thresholds, {"long_name": "threshold", "units": _SPEED}),
-        ("return_period", return_periods, {"long_name": "return period in years", "units": "1"}),
+        ("return_period", return_periods, {"long_name": "return period", "units": "years"}),
     ):
         coords.pop(name, None)
         if values.size:

@@ -77,7 +77,10 @@ def test_the_papers_files_from_prepare_to_predict(run, data_dir):
 
 def test_demo(run, tmp_path):
     assert "synthetic" in run("demo here")
-    assert len(list((tmp_path / "here").glob("*.png"))) == 3
+    assert len(list((tmp_path / "here").glob("*.png"))) == 7
+    climate = xr.open_zarr("here/climatology.zarr")
+    assert (climate.years, climate.months, float(climate.coverage.min())) == ("2016-2020", "5-10", 1)
+    assert "Synthetic" in climate.data_note
     gusts = xr.open_zarr("here/gusts.zarr")
     assert gusts.gust_mean.shape == (184, 161, 121)
     assert gusts.gust_exceedance.sel(threshold=25).max() > 0.5
