@@ -49,7 +49,7 @@ def observed_levels(table, maxima):
 
 def main():
     training, later = (paper_table(data_dir(), period) for period in ("training", "evaluation"))
-    # Four of its gusts, of 62 to 95 m/s on quiet days, are errors. It stays in the fit, as in the paper.
+    # Its gust of 95 m/s on a quiet day is an error. Three more stay in the training data, as in the paper.
     later = later.drop_sel(station="05426")
     later = later.assign({name: later[name].where(later.gust.notnull()) for name in ("vmax", "vmean")})
     days, maxima = observed(later)

@@ -116,7 +116,7 @@ def _chance(hazard: Any) -> Any:
 def _fit_ein() -> tuple[np.float32, ...]:
     """Ein(x) / x for x up to 8, as a polynomial in x / 4 − 1."""
 
-    def ratio(t: np.ndarray) -> np.ndarray:
+    def ratio(t: Any) -> Any:
         x = 4 * (t + 1)
         return (exp1(x) + np.log(x) + np.euler_gamma) / x
 

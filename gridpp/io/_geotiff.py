@@ -15,6 +15,7 @@ import rioxarray  # noqa: F401  (registers the accessor)
 import xarray as xr
 from affine import Affine
 from rasterio.enums import Resampling
+from rasterio.vrt import WarpedVRT
 from scipy.spatial import KDTree
 
 from gridpp._errors import InputError
@@ -73,8 +74,24 @@ def reproject(
     if source is None:
         return _nearest(bands.to_numpy(), lon, lat, crs, transform, shape), "nearest"
     method = resampling or ("bilinear" if smooth else "nearest")
-    options = {"transform": transform, "shape": shape, "resampling": Resampling[method], "nodata": np.nan}
-    return source.rio.reproject(crs.to_wkt(), **options), method
+    return _warp(source, crs, transform, shape, Resampling[method]), method
+
+
+def _warp(
+    source: xr.DataArray, crs: pyproj.CRS, transform: Affine, shape: tuple[int, int], resampling: Resampling
+) -> xr.DataArray:
+    """`rio.reproject` would do, but it approximates positions, and may miss them by an eighth of a cell."""
+    onto = {"crs": crs.to_wkt(), "transform": transform, "height": shape[0], "width": shape[1]}
+    onto |= {"tolerance": 1e-3, "UNIFIED_SRC_NODATA": "NO"}
+    with rasterio.MemoryFile() as file:
+        source.rio.to_raster(file.name, driver="GTiff", interleave="band")
+        with rasterio.open(file.name) as image, WarpedVRT(image, resampling=resampling, **onto) as warped:
+            values = warped.read()
+            if resampling != Resampling.nearest and source.isnull().any():
+                # GDAL fills a missing cell from its neighbours; it stays missing here.
+                with WarpedVRT(image, **onto) as cells:
+                    values[np.isnan(cells.read())] = np.nan
+    return _placed(values, crs, transform)
 
 
 def _as_raster(bands: xr.DataArray) -> xr.DataArray | None:
@@ -153,7 +170,8 @@ def _nearest(
     out = np.full((len(values), shape[0] * shape[1]), np.nan, np.float32)
     for start in range(0, out.shape[1], _PIXELS_AT_ONCE):
         pixels = np.arange(start, min(start + _PIXELS_AT_ONCE, out.shape[1]))
-        east, north = unproject(*(transform * (pixels % shape[1] + 0.5, pixels // shape[1] + 0.5)))
+        row, column = np.divmod(pixels, shape[1])
+        east, north = unproject(transform.c + transform.a * (column + 0.5), transform.f + transform.e * (row + 0.5))
         known = np.isfinite(east + north)
         distance, cell = tree.query(in_space(east[known], north[known]), distance_upper_bound=reach.max())
         inside = distance <= np.append(reach, 0)[cell]

@@ -96,7 +96,7 @@ def describe(field: xr.DataArray) -> str:
     """What has been selected from a field, in words."""
     if not _is_climatological(field):
         return caption(field)
-    group = [f"{name} {field[name].item()}" for name in _GROUPS if name in field.coords and field[name].ndim == 0]
+    group = [f"{name} {field[name].to_numpy()}" for name in _GROUPS if name in field.coords and field[name].ndim == 0]
     return ", ".join(filter(None, [*group, caption(field.drop_vars("time"))]))
 
 

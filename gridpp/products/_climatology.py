@@ -136,10 +136,10 @@ def _time_axis(steps: list[Group], by: str | None) -> dict[Any, xr.Variable]:
     def dates(name: str) -> np.ndarray:
         return xr.Variable("time", [getattr(step, name) for step in steps]).to_index().values
 
-    attrs = {"standard_name": "time", "axis": "T", "climatology": "climatology_bounds"}
+    attrs = {"standard_name": "time", "axis": "T", "climatology": "climatology_bnds"}
     coords = {
         "time": xr.Variable("time", dates("middle"), attrs),
-        "climatology_bounds": xr.Variable(("time", "bounds"), np.stack([dates("start"), dates("end")], axis=1)),
+        "climatology_bnds": xr.Variable(("time", "bounds"), np.stack([dates("start"), dates("end")], axis=1)),
     }
     if by is not None:
         words = "year in which the months start" if by == "year" else by

@@ -85,7 +85,9 @@ def marginal_draws(
     """
     shape, length = tuple(sizes.values()), len(names) * count
     rows = ((np.arange(count) + 0.5) * posterior.size / count).astype(int)
-    check_bytes(f"{count:,} draws for one row of the grid", 8 * length * np.prod(shape[1:]), "Ask for fewer draws.")
+    check_bytes(
+        f"{count:,} draws for one row of the grid", 8 * length * int(np.prod(shape[1:])), "Ask for fewer draws."
+    )
     if not posterior.spec.spatial:
         values = np.concatenate([posterior.rows(name)[rows].reshape(count, -1) for name in names], dtype=np.float32)
         values = values[:, local_stations(posterior, data)] if posterior.spec.local else values

@@ -134,5 +134,7 @@ def _check_days(times: Any) -> None:
 
 def _month_starts(times: Any, year: int, count: int) -> Any:
     if isinstance(times, xr.CFTimeIndex):
-        return xr.date_range(times.date_type(year, 1, 1), periods=count, freq="MS", calendar=times.calendar)
+        return xr.date_range(
+            times.date_type(year, 1, 1), periods=count, freq="MS", calendar=times.calendar, use_cftime=True
+        )
     return xr.date_range(f"{year:04d}-01-01", periods=count, freq="MS", unit="s")

@@ -41,7 +41,8 @@ def stream(
 
     calendar = [(group.lengths, own) for group, own in zip(groups, blocks, strict=True)]
     token = tokenize(*raw, *static, cases.regression, calendar, thresholds, return_periods)
-    name, graph = f"climatology-{token}", {}
+    name = f"climatology-{token}"
+    graph: dict[tuple, tuple] = {}
     edges = np.cumsum([0, *raw[0].chunks[0]])
     for g, (lengths, own) in enumerate(calendar):
         years = np.concatenate([held for held, _, _ in own])
@@ -56,7 +57,7 @@ def stream(
                 parts = [[(values.name, source, *stripe) for source in sources] for values in raw]
                 graph[gathered] = (partial(_gather, picks), parts)
                 for t, tile in enumerate(tiles):
-                    step = partial(_step, cases.regression, bounds, thresholds, tile)
+                    step: Any = partial(_step, cases.regression, bounds, thresholds, tile)
                     if b == len(own) - 1:
                         step = partial(_last_step, step, lengths, years, return_periods)
                     key = (f"accumulate-{token}", g, b, t, *stripe)

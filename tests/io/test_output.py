@@ -83,3 +83,10 @@ def test_job_id_follows_settings_and_inputs(tmp_path):
     assert first == job_id({"seed": 1}, tmp_path / "a.zarr") != job_id({"seed": 2}, tmp_path / "a.zarr")
     (tmp_path / "a.zarr" / "chunk").write_text("22")
     assert first != job_id({"seed": 1}, tmp_path / "*.zarr")
+
+
+def test_an_output_larger_than_the_disk_is_refused(path):
+    huge = xr.Dataset({"gust": (("time", "cell"), dask.array.ones((10**9, 10**8), chunks=(10**8, -1)))})
+    with pytest.raises(InputError, match=r"holds 711 PiB, but only .* are free"):
+        write(huge, path)
+    assert not list(path.parent.iterdir())

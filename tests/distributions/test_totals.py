@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from scipy import special
+
+from gridpp.distributions._summary import summarise
+from gridpp.distributions._totals import accumulate, merge
+
+PERIODS = np.array([1.01, 2, 50, 10_000])
+
+
+@pytest.mark.parametrize(
+    ("location", "scale"), [(-3, 2), (0.5, 1), (8, 1.5), (30, 0.3), (30, 4), (60, 0.6), (90, 3), (150, 20)]
+)
+def test_like_days_give_a_shifted_gumbel_law(location, scale):
+    draws = np.array([location, np.log(scale)])[:, None, None]
+    totals = accumulate(
+        draws, np.ones((2, 30, 1)), np.zeros((30, 1)), 1, np.array([[0, 30]]), np.array([location + scale])
+    )
+    summary = summarise(totals, np.array([[30]]), PERIODS)
+    expected = location + scale * (np.log(30) - np.log(-np.log1p(-1 / PERIODS)))
+    steep = scale < location / 40  # then the rungs are too far apart to see the law's shape
+    np.testing.assert_allclose(summary.levels[0, :, 0], np.maximum(expected, 0), atol=2.5 if steep else 0.01, rtol=1e-3)
+    assert summary.days[0, 0, 0] == pytest.approx(30 * (1 - np.exp(-np.exp(-1))), rel=1e-4)
+    mean = location + scale * (np.euler_gamma + special.exp1(np.exp(location / scale)))
+    assert summary.mean[0] == pytest.approx(mean, abs=1e-3)
+
+
+def test_totals_merge():
+    rng = np.random.default_rng(0)
+    draws, design = rng.normal(0.5, 0.1, (2, 5, 3)), rng.normal(1, 0.3, (2, 40, 3))
+    offset, bounds = rng.uniform(0, 20, (40, 3)), np.array([[0, 8, 20], [20, 20, 40]])
+    both, first, second = (
+        accumulate(draws, design, offset, 1, b, np.array([14.0])) for b in (bounds, bounds[:1], bounds[1:])
+    )
+    for ours, expected in zip(merge(first, second), both, strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=1e-6)
