@@ -53,7 +53,7 @@ def report(path: Path) -> None:
     from gridpp.io._output import open_stored
 
     with open_stored(path) as stored:
-        print(", ".join(f"{key} {stored.attrs[key]}" for key in ("years", "months", "hours")).capitalize())
+        print("It stands for " + ", ".join(f"{key} {stored.attrs[key]}" for key in ("years", "months", "hours")))
         least = stored["coverage_least"].where(stored["coverage"] > 0).to_numpy()
         if not stored["coverage"].any():
             warn(f"{path}: the input has no usable day anywhere, so all results are missing.")

@@ -2,6 +2,7 @@
 
 A place's totals are as large as several years of its input. So each tile carries one set of totals from year to
 year, rather than leaving one for every chunk; and where the input is the smaller, a tile takes all years at once.
+A gate holds back the reading of each year until the last but one is done, or at first the kriging.
 """
 
 from functools import partial
@@ -18,10 +19,12 @@ from gridpp._limits import check_bytes
 from gridpp.distributions._summary import summarise
 from gridpp.distributions._totals import Totals, accumulate, bytes_per_place, merge
 from gridpp.products._cases import Cases, Regression
+from gridpp.products._gating import gated
 from gridpp.products._periods import Group
 
 #: A stripe is a spatial chunk of the input, or a part of a large one. Its days are gathered once for all its tiles.
 _STRIPE_BYTES, _TILE_BYTES = 256 * 2**20, 48 * 2**20
+_LAG = 2
 
 
 def stream(
@@ -42,34 +45,61 @@ def stream(
     calendar = [(group.lengths, own) for group, own in zip(groups, blocks, strict=True)]
     token = tokenize(*raw, *static, cases.regression, calendar, thresholds, return_periods)
     name = f"climatology-{token}"
-    graph: dict[tuple, tuple] = {}
+    graph: dict[tuple, Any] = {}
+    reads: list[tuple[int, list[Any], Any]] = []  # a block's number, its chunks' keys and its gate
     edges = np.cumsum([0, *raw[0].chunks[0]])
+    bands = np.searchsorted(np.cumsum(cases.raw[0].chunks[1]), np.cumsum(chunks[0])).tolist()  # the input's, by stripe
     for g, (lengths, own) in enumerate(calendar):
         years = np.concatenate([held for held, _, _ in own])
         for stripe in np.ndindex(*map(len, chunks)):
             shape = tuple(sizes[i] for sizes, i in zip(chunks, stripe, strict=True))
             tiles = list(map(slice, *zip(*pairwise(_cuts(prod(shape), width)), strict=True)))
             fixed = [(values.name, 0, *stripe) for values in static]
+            band = (bands[stripe[0]], *stripe[1:])
+            if g == 0:
+                _await(graph, (f"gate-{token}", 0, *band), fixed[0])
             latest: list[Any] = [None] * len(tiles)
             for b, (_, steps, bounds) in enumerate(own):
                 sources, picks = _locate(steps, edges)
                 gathered = (f"gather-{token}", g, b, *stripe)
                 parts = [[(values.name, source, *stripe) for source in sources] for values in raw]
-                graph[gathered] = (partial(_gather, picks), parts)
+                gate = (f"gate-{token}", b if b >= _LAG else 0, *band)
+                graph[gathered] = (partial(_gather, picks), parts, gate)
+                reads += [(b, keys, gate) for keys in parts]
                 for t, tile in enumerate(tiles):
                     step: Any = partial(_step, cases.regression, bounds, thresholds, tile)
                     if b == len(own) - 1:
                         step = partial(_last_step, step, lengths, years, return_periods)
                     key = (f"accumulate-{token}", g, b, t, *stripe)
                     graph[key], latest[t] = (step, latest[t], gathered, *fixed), key
+                    if b + _LAG < len(own):
+                        _await(graph, (f"gate-{token}", b + _LAG, *band), key)
             graph[(name, g, 0, *stripe)] = (partial(_assemble, shape), latest)
     rows = 3 + 3 * (thresholds.size + return_periods.size)
     return da.Array(
-        HighLevelGraph.from_collections(name, graph, [*raw, *static]),
+        _with_inputs(name, graph, reads, raw, static),
         name,
         ((1,) * len(groups), (rows,), *chunks),
         meta=np.empty((0,) * (2 + len(chunks)), np.float32),
     )
+
+
+def _with_inputs(
+    name: str,
+    graph: dict[tuple, Any],
+    reads: list[tuple[int, list[Any], Any]],
+    raw: list[da.Array],
+    static: list[da.Array],
+) -> HighLevelGraph:
+    """The whole graph, with the keys in `reads` replaced, in place, by those of gated copies."""
+    wanted = [(key, gate) for _, keys, gate in sorted(reads, key=lambda read: read[0]) for key in keys]
+    copies, renamed = gated(HighLevelGraph.merge(*(values.dask for values in raw)), wanted, tokenize(name))
+    graph.update(copies)
+    for _, keys, _ in reads:
+        keys[:] = [renamed.get(key, key) for key in keys]
+    inputs = HighLevelGraph.merge(*(values.dask for values in (*raw, *static)))
+    # The copies may refer to any layer, so none may be fused away.
+    return HighLevelGraph({**inputs.layers, name: graph}, {**inputs.dependencies, name: set(inputs.layers)})
 
 
 def _blocks(group: Group, at_once: bool) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -102,7 +132,18 @@ def _locate(steps: np.ndarray, edges: np.ndarray) -> tuple[list[int], list[np.nd
     return owners[[0, *breaks]].tolist(), np.split(steps - edges[owners], breaks)
 
 
-def _gather(picks: list[np.ndarray], inputs: list[list[np.ndarray]]) -> list[np.ndarray]:
+def _await(graph: dict[tuple, Any], gate: tuple, key: tuple) -> None:
+    """Make a gate wait for a task, through a marker that spares moving the task's result to it."""
+    marker = (gate[0].replace("gate", "done"), len(graph))
+    graph[marker] = (_nothing, key)
+    graph.setdefault(gate, (_nothing, []))[1].append(marker)
+
+
+def _nothing(_awaited: object) -> None:
+    return None
+
+
+def _gather(picks: list[np.ndarray], inputs: list[list[np.ndarray]], _gate: None) -> list[np.ndarray]:
     return [
         np.concatenate([chunk[pick].reshape(pick.size, -1) for chunk, pick in zip(chunks, picks, strict=True)])
         for chunks in inputs

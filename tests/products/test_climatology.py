@@ -4,10 +4,12 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client
 from scipy import optimize, special
 
 import gridpp
 from benchmarks._paper import paper_table
+from gridpp.distributions._totals import Totals
 from gridpp.products import _streaming
 from tests.simulated import simulated_archive, simulated_table
 
@@ -204,7 +206,7 @@ def test_chunks_and_tiles_change_nothing(model, monkeypatch, seed, by):
     xr.testing.assert_equal(model.predict(archive.chunk(chunks)).climatology(by=by, draws=16).compute(), whole)
 
 
-@pytest.mark.parametrize("by", [None, "month"])
+@pytest.mark.parametrize("by", [None, "month", "season"])
 def test_it_is_lazy_and_reads_each_chunk_once(model, tmp_path, by):
     reads = []
 
@@ -218,7 +220,7 @@ def test_it_is_lazy_and_reads_each_chunk_once(model, tmp_path, by):
     archive = gridpp.open_archive(years_of_weather()).chunk(time=100)
     archive["vmax"] = archive.vmax.copy(data=archive.vmax.data.map_blocks(count, meta=archive.vmax.data._meta))
     with dask.config.set(scheduler=refuse):
-        result = model.predict(archive).climatology(by=by, classes="warning")
+        result = model.predict(archive).climatology(by=by, classes="warning", draws=8)
     gridpp.write(result, tmp_path / "out.zarr")
     assert sorted(reads) == list(range(15))
 
@@ -241,6 +243,46 @@ def test_memory_does_not_grow_with_the_archive(model, monkeypatch):
 
     monkeypatch.setattr(_streaming, "_TILE_BYTES", 300_000)
     assert peak(24) < 1.3 * peak(4)
+
+
+def test_no_year_is_read_long_before_its_turn(model):
+    events = []
+
+    class Watch(dask.callbacks.Callback):
+        def _posttask(self, key, result, *_):
+            if isinstance(result, Totals):
+                events.append(("added", result.days.shape[1]))
+
+    def read(block, block_id):
+        events.append(("read", block_id[0]))
+        return block
+
+    archive = gridpp.open_archive(years_of_weather(8)).chunk(time=366)
+    archive["vmax"] = archive.vmax.copy(data=archive.vmax.data.map_blocks(read, meta=archive.vmax.data._meta))
+    with Watch():  # with threads to spare, which would read ahead
+        model.predict(archive).climatology(draws=8).compute(scheduler="threads", num_workers=16)
+    for chunk in range(2, 7):
+        assert events.index(("read", chunk + 1)) > events.index(("added", chunk - 1))
+
+
+def test_a_cluster_gives_the_same_from_files_and_from_its_memory(model, tmp_path):
+    archive = years_of_weather(5)
+    for year, days in archive.groupby("time.year"):
+        days.to_netcdf(tmp_path / f"{year}.nc")
+    expected = model.predict(archive).climatology(draws=8).compute()
+    local = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
+    with Client(processes=False, n_workers=2, protocol="tcp", **local):
+        for source in (str(tmp_path / "*.nc"), archive.chunk(time=200).persist()):
+            xr.testing.assert_equal(model.predict(source).climatology(draws=8).compute(), expected)
+
+
+def test_unstructured_cells_give_what_the_grid_gives(model):
+    grid = gridpp.open_archive(years_of_weather(3)).drop_vars(["rlat", "rlon", "spatial_ref"])
+    cells = grid.stack(cell=("rlat", "rlon"), create_index=False).chunk(cell=4)
+    ours = gridpp.Forecast(model._posterior, cells, None).climatology(draws=8).return_level
+    np.testing.assert_allclose(
+        ours, model.predict(grid).climatology(draws=8).return_level.values.reshape(4, 6), rtol=1e-6
+    )
 
 
 def test_classes_are_stored_as_flags(model, tmp_path):
