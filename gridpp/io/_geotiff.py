@@ -68,9 +68,7 @@ def reproject(
     places = dict(list(bands.sizes.items())[1:])
     lon, lat = (bands[name].variable.set_dims(places).to_numpy().astype(float) for name in ("lon", "lat"))
     transform, shape = _pixels(lon, lat, crs, resolution)
-    check_bytes(
-        f"{len(bands)} bands of {shape[1]:,} × {shape[0]:,} pixels", 4 * len(bands) * shape[0] * shape[1], _COARSER
-    )
+    check_bytes(f"{len(bands)} × {shape[1]:,} × {shape[0]:,} pixels", 4 * len(bands) * shape[0] * shape[1], _COARSER)
     if source is None:
         return _nearest(bands.to_numpy(), lon, lat, crs, transform, shape), "nearest"
     method = resampling or ("bilinear" if smooth else "nearest")

@@ -44,7 +44,8 @@ def export_file(
     with opened(path) as data:
         if "station" in data.dims:
             raise InputError("it holds values at stations, and a GeoTIFF needs a grid. Map them with `gridpp plot`.")
-        field = _field(data, variable, chosen)
+        mappings = [name for name, values in data.items() if {"grid_mapping_name", "crs_wkt"} & set(values.attrs)]
+        field = _field(data.set_coords(mappings), variable, chosen)
         bands, names = _bands(field)
         raster, method = reproject(bands, target, resolution, resampling)
         attrs = {key: value for key, value in (data.attrs | field.attrs).items() if key not in _OF_THE_SOURCE}
@@ -87,5 +88,8 @@ def _to_netcdf(path: Path, output: Path, variable: str | None, chosen: dict[str,
         if variable or chosen:
             data = _field(data, variable, chosen).to_dataset().assign_attrs(data.attrs)
         data = data.transpose("time", ..., missing_dims="ignore")
+        data = data.assign_coords(
+            {name: coord.variable.compute() for name, coord in data.coords.items() if coord.chunks}
+        )
         data.attrs = {key: value for key, value in data.attrs.items() if key != JOB}
     write(data, output, overwrite=overwrite)

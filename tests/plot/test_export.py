@@ -159,3 +159,11 @@ def test_a_gap_in_one_band_stays_there(tmp_path):
     with rasterio.open(tmp_path / "map.tif") as image:
         values = np.array(list(image.sample(zip(lon.ravel(), lat.ravel(), strict=True)))).T
     np.testing.assert_allclose(values, dataset.number.values.reshape(2, -1), atol=0.5)
+
+
+def test_the_grid_mapping_of_a_foreign_file_is_used(small_archive, tmp_path):
+    small_archive.to_netcdf(tmp_path / "in.nc")
+    export_file(tmp_path / "in.nc", tmp_path / "map.tif", variable="HSURF", resolution=0.002)
+    with rasterio.open(tmp_path / "map.tif") as image:
+        halfway = next(image.sample([unrotate(-5.6 + 0.11 * 3.5, -0.5 + 0.11 * 2)])).item()
+    assert halfway == pytest.approx(float(small_archive.HSURF[2, 3:5].mean()), rel=0.03)
