@@ -13,6 +13,10 @@ class InputError(ValueError):
     """A file, table or argument cannot be used. The message names the cause and the remedy."""
 
 
+class OutputExists(InputError):
+    """An output is in the way, and --overwrite would replace it."""
+
+
 class GridppWarning(UserWarning):
     """The work goes on, but on an assumption or with a loss that the user should know of."""
 

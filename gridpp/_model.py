@@ -1,5 +1,6 @@
 """Fit, save, load and apply a model."""
 
+from dataclasses import replace
 from html import escape
 from os import PathLike
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gridpp._errors import ConvergenceWarning, InputError, check_count, warn
+from gridpp._limits import MOST_DRAWS, check_size
 from gridpp.io._archive import open_archive
 from gridpp.io._format import DATA_NOTE, KIND, joined_notes
 from gridpp.io._grid import align_to, as_grid
@@ -16,6 +18,7 @@ from gridpp.io._model_file import load_model, read_spec, save_model
 from gridpp.io._output import open_stored
 from gridpp.io._table import as_table
 from gridpp.io._units import SPEEDS, check_speeds, in_metres_per_second
+from gridpp.io._window import Window, to_days
 from gridpp.models import _empirical
 from gridpp.models._description import describe
 from gridpp.models._empirical import Empirical, EmpiricalSpec
@@ -80,14 +83,16 @@ class Model:
         Draw k uses posterior row k (starting over when the rows run out) and its own random stream.
         `scheme` is "tiles", or the paper's "slices" of `slice_rows` rows, each given `halo_rows` before it.
         """
+        check_size("draws", draws, MOST_DRAWS)
         self._warn_if_unconverged()
         return coefficient_fields(self._posterior, as_grid(grid), draws, scheme, slice_rows, halo_rows, seed)
 
     def predict(
         self, data: _Source | list[Any], *, grid: _Source | None = None, fields: _Source | None = None
     ) -> Forecast:
-        """The lazy predictive distribution for a station table or a daily archive.
+        """The lazy predictive distribution for a station table or an archive.
 
+        Sub-daily input is aggregated to days over the model's own hours.
         It integrates over all posterior draws and the kriging variance or, given `fields` from
         `krige`, over those joint draws. `grid` supplies the terrain where the archive has none.
         """
@@ -95,12 +100,13 @@ class Model:
         if (table := _as_table_if_one(data)) is not None:
             if grid is not None or fields is not None:
                 raise InputError("a grid and coefficient fields go with an archive, but the input is a station table.")
+            table = self._in_window(table)
             if isinstance(self._fitted, Empirical):
                 return EmpiricalForecast(self._fitted, table)
             return Forecast(self._posterior, table, None)
         if self.spec.local:
             raise InputError("a local model predicts only at its own stations. On a grid, use one like spatbhm-2b.")
-        archive = open_archive(data, grid=grid)
+        archive = self._in_window(open_archive(data, grid=grid))
         if fields is None:
             return Forecast(self._posterior, archive, None)
         where = "the fields" if isinstance(fields, xr.Dataset) else str(fields)
@@ -115,6 +121,15 @@ class Model:
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
+
+    def _in_window(self, data: xr.Dataset) -> xr.Dataset:
+        training = self._fitted.training
+        if (training["step_hours"] or 24) >= 23:
+            data = to_days(data, replace(Window.from_attrs(training), months=None))
+        own, given = Window.from_attrs(training), Window.from_attrs(data.attrs)
+        if own.hours and given.hours and not own.has_hours_of(given):
+            warn(f"the input stands for the hours {given.hours}, but the model for {own.hours}.")
+        return data
 
     def _warn_if_unconverged(self) -> None:
         if not self.diagnostics["converged"]:
@@ -141,7 +156,7 @@ def fit(
         method: "auto" takes the fast route and falls back to NUTS if its checks fail; "nuts" goes there at once.
         seed: The same seed gives the same draws.
     """
-    check_count("draws", draws)
+    check_size("draws", draws, MOST_DRAWS)
     check_count("seed", seed, 0)
     if method not in ("auto", "nuts"):
         raise InputError(f"method must be auto or nuts, not {method!r}.")

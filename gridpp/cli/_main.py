@@ -8,7 +8,7 @@ import typer
 
 from gridpp._errors import GridppWarning, InputError
 from gridpp._version import __version__
-from gridpp.cli import _demo, _info, _job, _plot, _prepare, _verify
+from gridpp.cli import _climatology, _demo, _export, _info, _job, _plot, _prepare, _run, _verify
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -18,10 +18,13 @@ for command in (
     _job.fit,
     _job.krige,
     _job.predict,
+    _climatology.climatology,
     _verify.crossval,
     _verify.verify,
     _info.info,
     _plot.plot,
+    _export.export,
+    _run.run,
 ):
     app.command()(command)
 

@@ -22,18 +22,12 @@ from gridpp._errors import InputError
 from gridpp._limits import bytes_text, check_bytes
 from gridpp.io._crs import CRS
 from gridpp.io._format import stamp
+from gridpp.io._plain_file import check_free
 from gridpp.spatial._kernels import embed
 
 _NO_CLASS = 255
 _PIXELS_AT_ONCE = 2**20
 _COARSER = "Choose a coarser --resolution (in the units of the CRS), or fewer bands."
-
-
-def check_output(path: Path, overwrite: bool) -> None:
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a file, such as {path / 'map.tif'}.")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
 
 
 def target_crs(text: str) -> pyproj.CRS:
@@ -206,7 +200,7 @@ def write_geotiff(
             with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.open(optimised) as image:
                 if image.crs is None:
                     raise InputError(f"{path}: GeoTIFF cannot hold this CRS. Choose another, such as EPSG:4326.")
-            check_output(path, overwrite)  # another job may have finished meanwhile
+            check_free(path, overwrite, "map.tif")  # another job may have finished meanwhile
             optimised.replace(path)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror or error}. Choose another place.") from error

@@ -1,7 +1,6 @@
 """Model files (NetCDF with ArviZ's groups) and specification files (TOML)."""
 
 import json
-import tomllib
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
@@ -12,6 +11,7 @@ import xarray as xr
 from gridpp._errors import InputError
 from gridpp.io._format import DATA_NOTE, JOB, KIND, check_version, stamp
 from gridpp.io._output import read_attrs, staged
+from gridpp.io._toml import read_toml
 from gridpp.models._empirical import Empirical, EmpiricalSpec
 from gridpp.models._families import Fitted
 from gridpp.models.gumbel._posterior import Posterior
@@ -71,13 +71,9 @@ def _read_model(path: str | PathLike[str], attrs: dict[str, Any]) -> Fitted:
 
 
 def read_spec(path: str | PathLike[str]) -> GumbelSpec:
+    if not (settings := read_toml(path)):
+        raise InputError(f"{path}: it holds no settings. Give at least a preset or the predictors.")
     try:
-        raw = Path(path).read_bytes()
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        if not (settings := tomllib.loads(text)):
-            raise InputError("it holds no settings. Give at least a preset or the predictors.")
         return spec_from_dict({"name": Path(path).stem, **settings})
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path}: the file is not UTF-8. Save it in that encoding.") from error
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from error
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error

@@ -16,7 +16,7 @@ import xarray as xr
 import zarr
 from zarr.storage import LocalStore
 
-from gridpp._errors import InputError, warn
+from gridpp._errors import InputError, OutputExists, warn
 from gridpp._limits import bytes_text
 from gridpp._version import __version__
 from gridpp.io._cf import describe_coordinates
@@ -195,7 +195,7 @@ def _check_free(path: Path, overwrite: bool) -> None:
                 "Choose another name, or remove it yourself."
             )
         if not overwrite:
-            raise InputError(
+            raise OutputExists(
                 f"{path}: it exists already. Choose another name, or replace it with --overwrite (overwrite=True)."
             )
     parent = next(parent for parent in path.absolute().parents if parent.exists())

@@ -1,18 +1,18 @@
-"""Writing pictures and pages, which carry no attributes to know them by, whole or not at all."""
+"""Writing pictures and pages whole or not at all. They carry no attributes to know them by."""
 
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from gridpp._errors import InputError
+from gridpp._errors import InputError, OutputExists
 
 
-def check_free(path: Path, overwrite: bool) -> None:
+def check_free(path: Path, overwrite: bool, example: str) -> None:
     if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a file.")
+        raise InputError(f"{path} is a folder. Name a file, such as {path / example}.")
     if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
+        raise OutputExists(f"{path} exists. Choose another name, or pass --overwrite.")
 
 
 @contextmanager

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gridpp._errors import InputError, some, warn
-from gridpp.models.gumbel._posterior import step_hours
 
 
 def observed(table: xr.Dataset, target: str) -> xr.DataArray:
@@ -43,8 +43,25 @@ def summary(table: xr.Dataset, used: np.ndarray) -> dict[str, Any]:
         "first": str(times[0])[:10],
         "last": str(times[-1])[:10],
         "step_hours": step_hours(table),
-        **{key: str(table.attrs[key]) if key in table.attrs else None for key in ("hours", "months")},
+        **{key: str(table.attrs[key]) if key in table.attrs else None for key in ("hours", "months", "min_values")},
+        "months_seen": _months(table.get_index("time")[used.any(axis=0)]),
     }
+
+
+def step_hours(data: xr.Dataset) -> float | None:
+    """The shortest time between two steps, where that can be told."""
+    index = data.indexes.get("time")
+    if index is None or index.size < 2 or not hasattr(index, "strftime"):
+        return None
+    return float(np.diff(np.sort(index.values)).astype("timedelta64[s]").min() / np.timedelta64(1, "h"))
+
+
+def _months(times: pd.Index) -> list[int] | None:
+    """Those that occur, starting after the longest gap so that a winter stays whole."""
+    if not hasattr(times, "month"):
+        return None
+    months = np.unique(times.month)
+    return np.roll(months, -np.argmax((months - np.roll(months, 1)) % 12)).tolist()
 
 
 def station_coords(table: xr.Dataset) -> dict[str, Any]:

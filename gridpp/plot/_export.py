@@ -10,8 +10,9 @@ import xarray as xr
 from gridpp._errors import InputError, some
 from gridpp.io._crs import georeference
 from gridpp.io._format import JOB, KIND
-from gridpp.io._geotiff import check_output, reproject, target_crs, write_geotiff
+from gridpp.io._geotiff import reproject, target_crs, write_geotiff
 from gridpp.io._output import write
+from gridpp.io._plain_file import check_free
 from gridpp.plot._maps import positions
 from gridpp.plot._selection import describe, given, opened, select, variables
 
@@ -39,7 +40,7 @@ def export_file(
         return
     if output.suffix.lower() not in (".tif", ".tiff"):
         raise InputError(f"{output}: the suffix chooses the format. End the name in .tif, or in .nc for CDO.")
-    check_output(output, overwrite)
+    check_free(output, overwrite, "map.tif")
     target = target_crs(crs or "EPSG:4326")
     with opened(path) as data:
         if "station" in data.dims:

@@ -2,7 +2,6 @@
 
 import os
 import textwrap
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from matplotlib.figure import Figure
 
 from gridpp._errors import InputError
 from gridpp.io._format import DATA_NOTE, KIND
+from gridpp.io._plain_file import check_free, replacing
 from gridpp.plot._maps import date_text, plot_map
 from gridpp.plot._selection import IMPLIED, describe, given, opened, select, variables
 
@@ -48,16 +48,14 @@ def plot_file(
     with opened(path) as data:
         fields = [select(data[name], chosen) for name in variables(data, variable, chosen)]
         figure = _figure([_panels(field, data.attrs.get(KIND)) for field in fields], data.attrs)
-    _save(figure, output)
+    with replacing(output) as temporary:
+        figure.savefig(temporary, format=output.suffix[1:].lower(), dpi=130, bbox_inches="tight")
 
 
 def _check_output(output: Path, overwrite: bool) -> None:
-    if output.is_dir():
-        raise InputError(f"{output} is a folder. Name an image, such as {output / 'map.png'}.")
+    check_free(output, overwrite, "map.png")
     if output.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"}:
         raise InputError(f"{output}: the name does not end in an image format. Use .png, .pdf, .svg or .jpg.")
-    if output.exists() and not overwrite:
-        raise InputError(f"{output} exists. Choose another name, or pass --overwrite.")
 
 
 def _panels(field: xr.DataArray, kind: str | None) -> list[_Panel]:
@@ -113,16 +111,3 @@ def _draw(field: xr.DataArray, ax: Axes, title: str) -> None:
     bar: Any = ax.collections[0].colorbar
     bar.set_ticks(values, labels=[f"{n} {name.replace('_', ' ')}" for n, name in zip(values, meanings, strict=True)])
     bar.minorticks_off()
-
-
-def _save(figure: Figure, output: Path) -> None:
-    partial = output.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        output.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            figure.savefig(partial, format=output.suffix[1:].lower(), dpi=130, bbox_inches="tight")
-            partial.replace(output)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"{output} cannot be written: {error.strerror}. Choose another place.") from error

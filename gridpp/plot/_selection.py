@@ -50,6 +50,8 @@ def _open_model(path: Path) -> xr.Dataset:
     """The posterior with its chains end to end, and the stations' positions."""
     with xr.open_dataset(path, group="constant_data") as constants:
         where = {name: constants[name].variable.load() for name in ("lon", "lat")}
+        if "observed" in constants:  # a station climatology
+            return constants[["observed"]].mean("rank", keep_attrs=True).load()
     posterior = xr.load_dataset(path, group="posterior").drop_vars(["chain", "draw"], errors="ignore")
     return posterior.stack(row=("chain", "draw"), create_index=False).rename(row="draw").assign_coords(where)
 

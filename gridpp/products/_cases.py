@@ -9,12 +9,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from gridpp._errors import InputError, some, warn
+from gridpp._errors import InputError, some
 from gridpp._limits import check_bytes
 from gridpp.distributions import _mixture, _reduced, _requests
 from gridpp.distributions._noise import gumbel_noise, keys_of_labels, mix
 from gridpp.io._units import SPEEDS, check_speeds
-from gridpp.models.gumbel._posterior import Posterior, input_variables, step_hours
+from gridpp.models.gumbel._posterior import Posterior, input_variables
 from gridpp.models.gumbel._spec import DZ, INTERCEPT, MEAN_WIND
 from gridpp.products._coefficients import count_location, joint_moments, lazy, local_stations, stored_draws
 
@@ -109,7 +109,6 @@ class Cases:
 
 
 def build_cases(posterior: Posterior, data: xr.Dataset, fields: xr.Dataset | None) -> Cases:
-    _check_window(posterior, data)
     spec, variables = posterior.spec, input_variables(posterior.spec, data)
     names = [name for name in spec.coefficients if name.split("_", 1)[1] != DZ or DZ in variables]
     columns = tuple(name.split("_", 1)[1] for name in names)
@@ -152,17 +151,6 @@ def _layout(data: xr.Dataset, variables: dict[str, xr.DataArray]) -> tuple[dict[
     if full[0].chunks and set(full[0].dims) == set(sizes):
         return sizes, tuple(full[0].variable.chunksizes[dim] for dim in sizes)
     return sizes, da.core.normalize_chunks((max(1, _CASES_PER_CHUNK // int(np.prod(shape[1:]))), *shape[1:]), shape)
-
-
-def _check_window(posterior: Posterior, data: xr.Dataset) -> None:
-    step, trained = step_hours(data), posterior.training
-    if step is not None and step < 23 <= (trained["step_hours"] or 24):
-        raise InputError(
-            f"the input has steps of {step:g} h, but the model was fitted to daily values. "
-            f"Aggregate it to days over the model's hours ({trained['hours'] or 'not recorded'})."
-        )
-    if trained["hours"] and str(data.attrs.get("hours", trained["hours"])) != trained["hours"]:
-        warn(f"the input stands for the hours {data.attrs['hours']}, but the model for {trained['hours']}.")
 
 
 def _time_label(time: object) -> object:

@@ -135,7 +135,7 @@ def _kriged_moments(
     with _cache_lock:
         moments = _cache.get(key)
     if moments is None:
-        means, variances = zip(*(_conditional_laws(posterior, name, points) for name in names), strict=True)
+        means, variances = zip(*(conditional_laws(posterior, name, points) for name in names), strict=True)
         moments = reduce_draws(list(means), list(variances), count_location(names))
         with _cache_lock:
             _cache[key] = moments
@@ -157,20 +157,18 @@ def _kriged_draws(
     points, out = embed(lon, lat, elevation), np.empty((len(names), rows.size, lon.size), np.float32)
     distinct, which = np.unique(rows, return_inverse=True)
     for values, name in zip(out, names, strict=True):
-        means, variances = _laws_of_rows(posterior, name, points, distinct)
+        means, variances = conditional_laws(posterior, name, points, distinct)
         values[:] = means[which]
         if name in posterior.spec.spatial:
             values += np.sqrt(variances)[which] * noise[posterior.spec.spatial.index(name), :, None]
     return out.reshape(-1, *lon.shape)
 
 
-def _conditional_laws(posterior: Posterior, name: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return _laws_of_rows(posterior, name, points, np.arange(posterior.size))
-
-
-def _laws_of_rows(
-    posterior: Posterior, name: str, points: np.ndarray, rows: np.ndarray
+def conditional_laws(
+    posterior: Posterior, name: str, points: np.ndarray, rows: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
+    """A coefficient's mean and variance over (row, point), given these rows of the posterior or all."""
+    rows = np.arange(posterior.size) if rows is None else rows
     if name not in posterior.spec.spatial:
         return posterior.rows(name)[rows, None], np.zeros((1, 1))
     means, variances = np.empty((2, rows.size, points.shape[1]), dtype=np.float32)

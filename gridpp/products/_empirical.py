@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from typing import Any, ClassVar
 
 import dask.array as da
@@ -10,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from gridpp._errors import InputError
+from gridpp._limits import check_bytes
 from gridpp.distributions import _requests, _sample
 from gridpp.distributions._noise import gumbel_noise, keys_of_labels
 from gridpp.io._format import joined_notes
@@ -38,6 +40,10 @@ class _SampleCases:
             answers.append(da.broadcast_to(answer.astype(np.float32), shape))
         return da.stack(answers)
 
+    def sized_for(self, results: int) -> "_SampleCases":
+        check_bytes(f"{results:,} members or levels", 8 * results * prod(self.sizes.values()), "Ask for fewer.")
+        return self
+
     def sample(self, members: int, seed: int) -> da.Array:
         keys = [da.from_array(keys_of_labels(self.data.indexes[dim]), -1) for dim in self.sizes]
         draw = partial(_members, members, seed)
@@ -56,6 +62,9 @@ class EmpiricalForecast(Forecast):
         cases: Any = _SampleCases(table, {dim: table.sizes[dim] for dim in ("time", "station")}, samples)
         self._posterior, self._target, self._cases, self._sources = model, fitted.target, cases, [table]
         self._notes = joined_notes(fitted.attrs, table.attrs)
+
+    def climatology(self, **_: Any) -> xr.Dataset:
+        raise InputError("the preset climatology knows no weather, so it has no return levels. Use one like locmod.")
 
     def __repr__(self) -> str:
         return f"<gridpp.Forecast of {self._target}, the stations' own climatology>"

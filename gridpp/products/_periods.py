@@ -55,9 +55,11 @@ def chosen_months(times: Any, training: dict[str, Any], months: str | None) -> l
 
 
 def training_months(training: dict[str, Any]) -> list[int]:
-    """As recorded, or as follows from a record shorter than a year. Empty if unknown."""
+    """As chosen, or as seen. Older model files tell them only if their record is short. Empty if unknown."""
     if training["months"]:
         return _parse(training["months"])
+    if training.get("months_seen"):
+        return list(training["months_seen"])
     ends = [re.match(r"(\d+)-(\d\d)-", str(training[key])) for key in ("first", "last")]
     if ends[0] and ends[1]:
         first, last = (12 * int(end[1]) + int(end[2]) - 1 for end in (ends[0], ends[1]))

@@ -19,7 +19,6 @@ from gridpp._limits import check_bytes
 from gridpp.distributions._summary import summarise
 from gridpp.distributions._totals import Totals, accumulate, bytes_per_place, merge
 from gridpp.products._cases import Cases, Regression
-from gridpp.products._gating import gated
 from gridpp.products._periods import Group
 
 #: A stripe is a spatial chunk of the input, or a part of a large one. Its days are gathered once for all its tiles.
@@ -92,6 +91,8 @@ def _with_inputs(
     static: list[da.Array],
 ) -> HighLevelGraph:
     """The whole graph, with the keys in `reads` replaced, in place, by those of gated copies."""
+    from gridpp.products._gating import gated  # it leans on Dask's internals, which nothing else should need
+
     wanted = [(key, gate) for _, keys, gate in sorted(reads, key=lambda read: read[0]) for key in keys]
     copies, renamed = gated(HighLevelGraph.merge(*(values.dask for values in raw)), wanted, tokenize(name))
     graph.update(copies)

@@ -11,7 +11,7 @@ from gridpp._errors import InputError, some
 from gridpp.io._format import joined_notes
 from gridpp.models.gumbel._posterior import Posterior, input_variables
 from gridpp.models.gumbel._spec import INTERCEPT, MEAN_WIND, GumbelSpec, spec_from_dict
-from gridpp.products._coefficients import _conditional_laws
+from gridpp.products._coefficients import conditional_laws
 from gridpp.spatial._kernels import embed
 from gridpp.verify._forecasts import Source, open_forecast
 from gridpp.verify._pairs import mean
@@ -24,7 +24,7 @@ def coefficients_at(posterior: Posterior, table: xr.Dataset, rng: np.random.Gene
     scores = np.broadcast_to(ndtri((np.arange(shape[0]) + 0.5) / shape[0])[:, None], shape)
     found = {}
     for name in posterior.spec.coefficients:
-        laws = (posterior.rows(name), 0) if posterior.spec.local else _conditional_laws(posterior, name, points)
+        laws = (posterior.rows(name), 0) if posterior.spec.local else conditional_laws(posterior, name, points)
         values = laws[0] + np.sqrt(laws[1]) * rng.permuted(scores, axis=0)
         attrs = {"long_name": f"coefficient {name}", "units": "m s-1" if name.startswith("location") else "1"}
         found[name] = xr.DataArray(values.astype(np.float32), dims=("draw", "station"), attrs=attrs)

@@ -14,6 +14,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gridpp._errors import ConvergenceWarning, InputError, Notice, check_count, holding_warnings, some, warn
+from gridpp._limits import MOST_DRAWS, check_size
 from gridpp._model import ModelChoice, as_spec, checked_speeds, fit_table, usable_stations
 from gridpp._version import __version__
 from gridpp.distributions._noise import keys_of_labels
@@ -21,7 +22,7 @@ from gridpp.io._table import as_table
 from gridpp.models._families import Spec
 from gridpp.models.gumbel._posterior import Posterior, input_variables
 from gridpp.models.gumbel._spec import GumbelSpec, spec_to_dict
-from gridpp.products._forecast import _numbers, _probabilities
+from gridpp.products._forecast import checked_requests
 from gridpp.verify._coefficients import coefficients_at
 from gridpp.verify._folds import Fold, own_folds, withholding_folds
 
@@ -104,10 +105,8 @@ class Plan:
         seed: int,
     ) -> "Plan":
         """All that can be refused is refused here, before any fit starts."""
-        check_count("draws", draws)
-        check_count("members", members, 0)
-        check_count("seed", seed, 0)
-        q, u = np.unique(_probabilities(quantiles, least=0)), np.unique(_numbers(thresholds, "thresholds", least=0))
+        check_size("draws", draws, MOST_DRAWS)
+        q, u = checked_requests(quantiles, thresholds, members, seed)
         if folds is not None:
             check_count("folds", folds, 2)
         spec = as_spec(model)

@@ -64,7 +64,7 @@ def write_report(
     path = Path(path).expanduser()
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: the report is a web page. End its name with .html.")
-    check_free(path, overwrite)
+    check_free(path, overwrite, "report.html")
     aligned = align(forecasts, reference)
     station = None if station is None else _find(aligned.observed, str(station))
     scores = scores_of(aligned, block, seed)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gridpp._errors import InputError, check_count, some, warn
+from gridpp._limits import MOST_DRAWS, check_size
 from gridpp._model import ModelChoice, as_spec, checked_speeds
 from gridpp.distributions._gev_regression import bootstrap_shapes
 from gridpp.distributions._noise import keys_of_labels
@@ -38,7 +39,7 @@ def gev_shape(
     `tail` is "frechet" if the interval lies above 0, which speaks against a Gumbel model; "weibull" if it lies
     below, where a Gumbel model errs on the safe side; "gumbel" if it holds 0; and "unknown" if the fit failed.
     """
-    check_count("resamples", resamples, 20)
+    check_size("resamples", resamples, MOST_DRAWS, 20)
     check_count("seed", seed, 0)
     check_share("level", level)
     if not isinstance(spec := as_spec(model), GumbelSpec):

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gridpp._errors import InputError, check_count, some
+from gridpp._limits import MOST_DRAWS, check_size
 from gridpp.verify._pairs import Dims, case_dims, check_share, elementwise, named, paired
 
 
@@ -33,7 +34,7 @@ def skill_score(
         seed: The same seed gives the same interval.
     """
     check_share("level", level)
-    check_count("resamples", resamples)
+    check_size("resamples", resamples, MOST_DRAWS)
     check_count("seed", seed, 0)
     score, reference = paired(score=score, reference=reference)
     known = score.notnull() & reference.notnull()

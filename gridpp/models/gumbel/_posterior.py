@@ -78,11 +78,3 @@ def input_variables(spec: GumbelSpec, data: xr.Dataset) -> dict[str, xr.DataArra
     if wrong := [name for name, values in found.items() if values.dtype.kind not in "fiub"]:
         raise InputError(f"the predictor {some(wrong)} does not hold numbers.")
     return found
-
-
-def step_hours(data: xr.Dataset) -> float | None:
-    """The shortest time between two steps, where that can be told."""
-    index = data.indexes.get("time")
-    if index is None or index.size < 2 or not hasattr(index, "strftime"):
-        return None
-    return float(np.diff(np.sort(index.values)).astype("timedelta64[s]").min() / np.timedelta64(1, "h"))

@@ -1,0 +1,80 @@
+"""The `run` command."""
+
+import contextlib
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gridpp._errors import InputError, OutputExists
+from gridpp.cli._job_file import Step, steps_of
+
+
+def run(
+    context: typer.Context,
+    job: Annotated[Path, typer.Argument(help="A TOML file with a table for each step, such as [fit].")],
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the outputs of steps that have changed.")
+    ] = False,
+) -> None:
+    """Run a chain of commands from one file, skipping finished steps.
+
+    Example: gridpp run job.toml
+    """
+    from gridpp.io._toml import read_toml
+
+    root: Any = context.find_root().command
+    settings, ledger = read_toml(job), job.resolve().with_name(f".{job.name}.done")
+    with contextlib.chdir(job.resolve().parent):
+        try:
+            steps = steps_of(settings, root.commands)
+        except InputError as error:
+            raise InputError(f"{job}: {error}") from None
+        for step in steps:
+            print(step.label, flush=True)
+            try:
+                _run_step(root.commands[step.name], step, ledger, overwrite)
+            except InputError as error:
+                raise InputError(f"{job}, {step.label}: {error}") from error
+
+
+def _run_step(command: Any, step: Step, ledger: Path, overwrite: bool) -> None:
+    def invoke(*flags: str) -> None:
+        with command.make_context(step.name, [*flags, *step.arguments]) as context:
+            command.invoke(context)
+
+    # Other outputs record their own job. These cannot, so a file beside the job's does it for them.
+    picture = step.settings.get("report" if step.name == "verify" else "output")
+    picture = str(picture) if picture and step.name in ("verify", "export", "plot") else None
+    if picture and Path(picture).exists() and _read(ledger).get(picture) == _digest(step, picture):
+        print(f"{picture} already holds this job's result.")
+        return
+    try:
+        invoke()
+    except OutputExists:
+        if not overwrite:
+            raise
+        invoke("--overwrite")
+    if picture:
+        from gridpp.io._format import stamp
+        from gridpp.io._plain_file import replacing
+
+        with replacing(ledger) as temporary:
+            done = _read(ledger) | {picture: _digest(step, picture)}
+            temporary.write_text(json.dumps({**stamp("ledger"), "done": done}, indent=1))
+
+
+def _digest(step: Step, output: str) -> str:
+    from gridpp.io._output import job_id
+
+    inputs = [step.settings[key] for key in ("path", "forecasts", "reference") if key in step.settings]
+    paths = [str(path) for entry in inputs for path in (entry if isinstance(entry, list) else [entry])]
+    return job_id({"arguments": step.arguments}, output, *paths)
+
+
+def _read(ledger: Path) -> dict[str, str]:
+    try:
+        return dict(json.loads(ledger.read_text())["done"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
