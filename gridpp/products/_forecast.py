@@ -92,10 +92,7 @@ class Forecast:
 
         Where the input holds the target, so does the result, with `crps` and `pit`.
         """
-        check_size("members", members, MOST_MEMBERS, 0)
-        check_count("seed", seed, 0)
-        q = np.unique(_probabilities(quantiles, least=0))
-        u = np.unique(_numbers(thresholds, "thresholds", least=0))
+        q, u = checked_requests(quantiles, thresholds, members, seed)
         sized = copy.copy(self)
         sized._cases = self._cases.sized_for(max(members, 1 + q.size + u.size))
         return sized._dataset(q, u, members, seed)
@@ -237,6 +234,13 @@ class Forecast:
                     f"the values have {values.sizes[dim]} of {dim}, the forecast {self._cases.sizes[dim]}."
                 )
         return values
+
+
+def checked_requests(quantiles: ArrayLike, thresholds: ArrayLike, members: int, seed: int) -> tuple[np.ndarray, ...]:
+    """The quantile levels and the thresholds, sorted."""
+    check_size("members", members, MOST_MEMBERS, 0)
+    check_count("seed", seed, 0)
+    return np.unique(_probabilities(quantiles, least=0)), np.unique(_numbers(thresholds, "thresholds", least=0))
 
 
 def _numbers(values: ArrayLike, name: str, least: int = 1) -> np.ndarray:
