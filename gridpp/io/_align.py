@@ -5,9 +5,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
 
 from gridpp._errors import InputError
-from gridpp.io._crs import CRS, horizontal_dims, to_lon_lat, with_grid_mapping
+from gridpp.io._crs import CRS, cell_positions, horizontal_dims, on_sphere, to_lon_lat, with_grid_mapping
 
 #: GRIB1 rounds to millidegrees. The margin is for float32.
 _DEGREES = 1.05e-3
@@ -21,14 +22,21 @@ def align_to(static: xr.Dataset, archive: xr.Dataset, what: str) -> xr.Dataset:
     `what` names `static` in errors. Where only Dask-backed longitudes and latitudes can tell that the grids differ,
     the error comes when the result is computed.
     """
+    return aligned_cells(static, archive, what)[0]
+
+
+def aligned_cells(static: xr.Dataset, archive: xr.Dataset, what: str) -> tuple[xr.Dataset, list[np.ndarray]]:
+    """The result of `align_to`, and the indices that it took along each horizontal dimension."""
     own, dims = horizontal_dims(static, what), horizontal_dims(archive, "The archive")
-    labelled = all(dim in static.indexes for dim in own) and all(dim in archive.indexes for dim in dims)
+    if len(own) != len(dims):
+        raise InputError(f"{what}: its grid differs from the archive's: only one of them is unstructured. {_REMEDY}")
+    labelled = len(dims) == 2 and {*own} <= {*static.indexes} and {*dims} <= {*archive.indexes}
     same_crs = labelled and _check_crs(static, archive, what)
     if labelled:
         cells = [_match_axis(static[a], archive[b], what) for a, b in zip(own, dims, strict=True)]
     else:
         cells = _match_positions(static, archive, what)
-    static = static.isel({dim: _as_slice(index) for dim, index in zip(own, cells, strict=True)})
+    static = static.isel({dim: as_slice(index) for dim, index in zip(own, cells, strict=True)})
     static = static.rename({a: b for a, b in zip(own, dims, strict=True) if a != b and b not in static.coords})
     static = static.swap_dims({a: b for a, b in zip(own, dims, strict=True) if a != b and a in static.dims})
     static = static.transpose(..., *dims)
@@ -41,7 +49,7 @@ def align_to(static: xr.Dataset, archive: xr.Dataset, what: str) -> xr.Dataset:
         if name == CRS or (coord.dims and set(coord.dims) <= set(dims))
     }
     stale = [k for k in static.coords if k in coords or k in own or k in dims]
-    return with_grid_mapping(static.drop_vars(stale).assign_coords(coords))
+    return with_grid_mapping(static.drop_vars(stale).assign_coords(coords)), cells
 
 
 def _check_crs(static: xr.Dataset, archive: xr.Dataset, what: str) -> bool:
@@ -87,17 +95,15 @@ def _match_axis(own: xr.DataArray, wanted: xr.DataArray, what: str) -> np.ndarra
     return index
 
 
-def _positions(dataset: xr.Dataset) -> list[Any]:
-    """Longitude and latitude as arrays over (y, x)."""
-    sizes = {dim: dataset.sizes[dim] for dim in horizontal_dims(dataset)}
-    return [dataset.variables[name].to_base_variable().set_dims(sizes).data for name in ("lon", "lat")]
-
-
 def _match_positions(static: xr.Dataset, archive: xr.Dataset, what: str) -> list[np.ndarray]:
-    """Rows and columns for grids whose dimensions have no coordinates."""
+    """Rows and columns, or cells, for grids whose dimensions have no coordinates."""
     have, want = (tuple(side.sizes[dim] for dim in horizontal_dims(side)) for side in (static, archive))
     if all(k in side.coords and side[k].chunks is None for k in ("lon", "lat") for side in (static, archive)):
-        (lon, lat), (to_lon, to_lat) = _positions(static), _positions(archive)
+        (lon, lat), (to_lon, to_lat) = cell_positions(static), cell_positions(archive)
+        if len(have) == 1:
+            if have == want and not _apart(lon, lat, to_lon, to_lat).any():
+                return [np.arange(have[0])]
+            return [KDTree(np.nan_to_num(on_sphere(lon, lat))).query(np.nan_to_num(on_sphere(to_lon, to_lat)))[1]]
         row, column = np.unravel_index(np.nanargmin(_separation(lon, lat, to_lon[0, 0], to_lat[0, 0])), have)
         return [
             _separation(lon[:, column], lat[:, column], to_lon[:, :1], to_lat[:, :1]).argmin(axis=1),
@@ -105,13 +111,18 @@ def _match_positions(static: xr.Dataset, archive: xr.Dataset, what: str) -> list
         ]
     if have != want:
         raise InputError(
-            f"{what}: its grid of {have[0]} × {have[1]} cells differs from the archive's {want[0]} × {want[1]}, and "
+            f"{what}: its grid of {shape_text(static)} cells differs from the archive's {shape_text(archive)}, and "
             "the dimensions have no coordinates to match them by. Crop both alike, or load lon and lat into memory."
         )
     return [np.arange(size) for size in want]
 
 
-def _as_slice(index: np.ndarray) -> slice | np.ndarray:
+def shape_text(grid: xr.Dataset) -> str:
+    return " × ".join(str(grid.sizes[dim]) for dim in horizontal_dims(grid))
+
+
+def as_slice(index: np.ndarray) -> slice | np.ndarray:
+    """The same selection as a slice, if it is evenly spaced."""
     step = int(index[1] - index[0]) if index.size > 1 else 1
     if step == 0 or (np.diff(index) != step).any():
         return index
@@ -129,7 +140,7 @@ def _apart(*positions: Any) -> Any:
 
 
 def _check_positions(static: xr.Dataset, archive: xr.Dataset, what: str, *, defer: bool) -> xr.Dataset:
-    differ = _apart(*_positions(static), *_positions(archive)).any()
+    differ = _apart(*cell_positions(static), *cell_positions(archive)).any()
     message = f"{what}: its grid differs from the archive's: the cells lie at other longitudes or latitudes. {_REMEDY}"
     if not isinstance(differ, da.Array):
         return _unless(static, differ, message)

@@ -1,7 +1,8 @@
-"""Finding and opening NetCDF files and zarr stores."""
+"""Finding files, telling their format, and opening NetCDF files and zarr stores."""
 
 import glob
 import os
+import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,7 +14,37 @@ from gridpp._errors import InputError
 from gridpp.io._format import check_version
 
 PathLike = str | os.PathLike[str]
-_GRIB_SUFFIXES = {".grb", ".grb1", ".grb2", ".grib", ".grib1", ".grib2"}
+#: The start of a GRIB message, up to its edition.
+GRIB_START = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
+PACKED = ("zip", "bz2", "gzip")
+#: Zip files that are no downloads.
+DOCUMENTS = (".docx", ".xlsx", ".odt", ".ods")
+_MAGIC = {
+    "netcdf": (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"),
+    "zip": (b"PK\x03\x04", b"PK\x05\x06"),
+    "bz2": (b"BZh",),
+    "gzip": (b"\x1f\x8b",),
+    "grib": (b"GRIB",),
+}
+
+
+def is_url(source: object) -> bool:
+    return isinstance(source, str) and bool(re.match(r"[a-zA-Z][\w+.:-]+://", source))
+
+
+def format_of(path: Path) -> str | None:
+    """One of zarr, netcdf, grib, zip, bz2 and gzip, by content: the names of downloads often mislead."""
+    if path.is_dir():
+        return "zarr" if any((path / name).exists() for name in ("zarr.json", ".zgroup")) else None
+    if not path.is_file():
+        raise InputError(f"{path}: this is not a regular file, or a link to nothing. Check the path.")
+    try:
+        with path.open("rb") as file:
+            start = file.read(16384)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
+    known = next((name for name, magic in _MAGIC.items() if start.startswith(magic)), None)
+    return known or ("grib" if GRIB_START.search(start) else None)
 
 
 def expand(sources: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -28,41 +59,39 @@ def expand(sources: PathLike | Iterable[PathLike]) -> list[Path]:
             raise InputError(f"{source}: no such file, and none matches it as a pattern. Check the path.")
         found.update({match.resolve(): match for match in matches})
     if not found:
-        raise InputError("The list of files is empty. Give at least one NetCDF file or zarr store.")
+        raise InputError("The list of files is empty. Give at least one file, folder or zarr store.")
     return list(found.values())
 
 
 def open_file(path: PathLike, **options: Any) -> xr.Dataset:
     """Open a NetCDF file or zarr store without reading its data. The options go to `xarray.open_dataset`."""
+    if is_url(path):
+        return open_as("zarr", str(path), path, **options)
     path = Path(path).expanduser()
     if not path.exists():
         raise InputError(f"{path}: no such file. Check the path.")
+    kind = format_of(path)
+    if path.is_dir() and kind is None:
+        raise InputError(f"{path}: this folder is not a zarr store. Name its files, as in '{path}/*.nc'.")
+    if kind == "grib" or kind in PACKED:
+        raise InputError(
+            f"{path}: this is a {'GRIB' if kind == 'grib' else kind} file, which serves only as an archive or a grid. "
+            "Give a NetCDF file or zarr store here."
+        )
+    return open_as(kind, path, path, **options)
+
+
+def open_as(kind: str | None, path: PathLike, where: object, **options: Any) -> xr.Dataset:
+    """Open a zarr store if `kind` says so, and otherwise a NetCDF file."""
     try:
-        if not path.is_dir():
-            _refuse_other_formats(path)
-            return xr.open_dataset(path, engine="netcdf4", **options)
-        if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
-            raise InputError(f"{path}: this folder is not a zarr store. Name its files, as in '{path}/*.nc'.")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-            return xr.open_dataset(path, engine="zarr", **options)
-    except InputError:
-        raise
+            return xr.open_dataset(path, engine="zarr" if kind == "zarr" else "netcdf4", **options)
+    except ImportError as error:
+        raise InputError(f"{where}: reading it needs another package ({error}). Install that.") from error
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"{path}: cannot be read as NetCDF or zarr ({error}). Check that it is complete and readable."
-        ) from error
-
-
-def _refuse_other_formats(path: Path) -> None:
-    with path.open("rb") as file:
-        start = file.read(4)
-    if start in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"):
-        return
-    if start == b"GRIB" or _GRIB_SUFFIXES.intersection(path.suffixes):
-        raise InputError(f"{path}: GRIB is not supported yet. Convert it to NetCDF, as with 'cdo -f nc4 copy IN OUT'.")
-    if start.startswith((b"PK\x03", b"BZh", b"\x1f\x8b")):
-        raise InputError(f"{path}: this is a compressed file (zip, bzip2 or gzip). Unpack it first.")
+        remedy = "Download anything but zarr first." if is_url(path) else "Check that it is complete and readable."
+        raise InputError(f"{where}: cannot be read as NetCDF or zarr ({error}). {remedy}") from error
 
 
 def read_attrs(path: PathLike) -> dict[str, Any]:

@@ -6,25 +6,28 @@ import xarray as xr
 
 from gridpp._errors import InputError, some
 from gridpp.io._align import align_to
-from gridpp.io._crs import CRS, georeference, horizontal_dims, with_grid_mapping
-from gridpp.io._files import PathLike, open_file
-from gridpp.io._format import check_version, joined_notes
+from gridpp.io._crs import horizontal_dims, with_grid_mapping
+from gridpp.io._files import PathLike
+from gridpp.io._format import joined_notes
+from gridpp.io._grib import GribReader
+from gridpp.io._maps import INSIDE, Part
+from gridpp.io._sources import find_sources
+from gridpp.io._static import loaded, only_static
+from gridpp.io._variables import Names, check_names, renamed, require_names
 
 __all__ = ["align_to", "as_grid", "horizontal_dims", "with_grid_mapping"]
 
 GridSource = PathLike | xr.Dataset | xr.DataArray
-_TERRAIN_NAMES = ("elevation", "HSURF", "hsurf", "orog")
-_METRES = {"m": 1.0, "metre": 1.0, "metres": 1.0, "meter": 1.0, "meters": 1.0, "gpm": 1.0, "km": 1e3, "ft": 0.3048}
 
 
-def as_grid(source: GridSource) -> xr.Dataset:
-    """A grid from a NetCDF file, a zarr store, a Dataset or a DataArray of terrain.
+def as_grid(source: GridSource, names: Names | None = None) -> xr.Dataset:
+    """A grid from files of any format that archives have, a Dataset or a DataArray of terrain.
 
-    The result holds `elevation` (m) and any other static fields over (y, x), with the coordinates `lon`, `lat` and,
-    if the CRS is known, `spatial_ref`. Files are read into memory; Dask arrays stay lazy.
+    The result holds `elevation` (m) and any other static fields over (y, x) or `cell`, with the coordinates `lon`,
+    `lat` and, if the CRS is known, `spatial_ref`. Files are read into memory; Dask arrays stay lazy.
     """
     where = describe(source)
-    grid = static_fields(source)
+    grid = static_fields(source, names)
     if "elevation" not in grid:
         raise InputError(
             f"{where}: found no terrain among its static fields ({some(grid.data_vars)}). Name it elevation, HSURF "
@@ -38,54 +41,46 @@ def describe(source: GridSource) -> str:
     return str(source) if isinstance(source, str | os.PathLike) else "The grid"
 
 
-def static_fields(source: GridSource) -> xr.Dataset:
+def static_fields(source: GridSource, names: Names | None = None) -> xr.Dataset:
     """Like `as_grid`, but terrain and positions may be absent."""
-    if isinstance(source, str | os.PathLike):
-        with open_file(source) as dataset:
-            return _static_fields(dataset, source).load()
+    part = static_part(source, names := check_names(names))
+    require_names(names, part.names, part.where)
+    return part.grid.drop_vars(INSIDE)
+
+
+def static_part(source: GridSource, names: Names) -> Part:
+    """The static fields of all files that `source` names."""
     if isinstance(source, xr.DataArray):
-        source = source.drop_vars("elevation", errors="ignore").to_dataset(name="elevation")
-    if not isinstance(source, xr.Dataset):
+        held = {str(source.name)}
+        dataset = source.drop_vars("elevation", errors="ignore").to_dataset(name="elevation")
+        return Part(describe(source), only_static(dataset, describe(source)), [], held)
+    if isinstance(source, xr.Dataset):
+        grid = only_static(renamed(source, names), describe(source))
+        return Part(describe(source), grid, [], set(map(str, source.variables)))
+    if not isinstance(source, str | os.PathLike):
         raise InputError(f"A grid is a path, a Dataset or a DataArray of terrain, not a {type(source).__name__}.")
-    return _static_fields(source, describe(source))
-
-
-def _static_fields(dataset: xr.Dataset, where: object) -> xr.Dataset:
-    check_version(dataset.attrs, where)
-    dims = horizontal_dims(dataset, where)
-    dataset = dataset.isel({dim: 0 for dim, size in dataset.sizes.items() if size == 1 and dim not in dims})
-    dataset = with_elevation(georeference(dataset, where), where)
-    unwanted = [k for k, v in dataset.data_vars.items() if v.dims != dims]
-    unwanted += [k for k, v in dataset.coords.items() if k != CRS and not (v.dims and set(v.dims) <= set(dims))]
-    grid = dataset.drop_vars(unwanted)
-    grid.attrs = joined_notes(dataset.attrs)
-    return grid
-
-
-def with_elevation(dataset: xr.Dataset, where: object) -> xr.Dataset:
-    """Make the terrain, if there is any, the data variable `elevation` in metres."""
-    names = [name for name in _TERRAIN_NAMES if name in dataset.variables]
-    names += [str(k) for k, v in dataset.variables.items() if v.attrs.get("standard_name") == "surface_altitude"]
-    dims = horizontal_dims(dataset, where)
-    for name in names:
-        terrain = dataset.variables[name]
-        # Joining files along time often repeats the terrain at every step.
-        terrain = terrain.isel(time=0, missing_dims="ignore")
-        if terrain.dims != dims:
+    parts, grib = [], GribReader(names)
+    for file in find_sources(source):
+        if file.kind == "grib":
+            parts += grib.parts(file, static=True)
             continue
-        units = str(terrain.attrs.get("units") or "m").strip()
-        if units.lower() not in _METRES:
-            raise InputError(f"{where}: the terrain {name} has the units {units!r}. Convert it to metres ('m').")
-        factor = _METRES[units.lower()]
-        terrain = terrain.copy(deep=False) if factor == 1 and terrain.dtype.kind == "f" else terrain * factor
-        terrain.attrs = {"standard_name": "surface_altitude", "units": "m"}
-        return with_grid_mapping(dataset.drop_vars(name).assign(elevation=terrain))
-    return dataset
+        with file.open() as dataset:
+            grid = loaded(only_static(renamed(dataset, names), file.where), file.where)
+            parts.append(Part(file.where, grid, [], set(map(str, dataset.variables))))
+    parts.sort(key=lambda part: ("lon" not in part.grid.coords, "elevation" not in part.grid))
+    grid = parts[0].grid
+    for part in parts[1:]:
+        if fields := [name for name in part.grid.data_vars if name not in grid]:
+            aligned = align_to(part.grid, grid, part.where)
+            grid = grid.assign({name: aligned.variables[name] for name in fields})
+    grid = grid.assign_attrs(joined_notes(*(part.grid.attrs for part in parts)))
+    return Part(describe(source), with_grid_mapping(grid), [], set().union(*(part.names for part in parts)))
 
 
 def require_positions(dataset: xr.Dataset, where: object) -> None:
     if "lon" not in dataset.coords or "lat" not in dataset.coords:
         raise InputError(
-            f"{where}: the positions of the cells are unknown. Add the coordinates lon and lat, or a CF grid mapping "
-            "with coordinates for both horizontal dimensions."
+            f"{where}: the positions of the cells are unknown. Give a grid file that has them (for ICON, the one with "
+            "clon and clat), or add the coordinates lon and lat, or a CF grid mapping with coordinates for both "
+            "horizontal dimensions."
         )

@@ -9,12 +9,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
+from scipy.spatial import KDTree
 
 from gridpp._errors import InputError, some
+from gridpp.io._crs import CELL
 from gridpp.io._format import DATA_NOTE
 from gridpp.plot._outlines import outlines
 
 _KM_PER_DEGREE = 111.2
+_PIXELS = 700  # across a map of unstructured cells
 _CAPTIONED = ("quantile", "threshold", "return_period", "member", "draw")
 
 
@@ -24,8 +27,8 @@ def plot_map(field: xr.DataArray, *, ax: Axes | None = None, title: str | None =
     Parameters
     ----------
     field
-        A grid of two dimensions, or values along one dimension of stations, with the coordinates
-        `lon` and `lat` (or `longitude` and `latitude`).
+        A grid of two dimensions, unstructured cells along `cell`, or values along one dimension of
+        stations, with the coordinates `lon` and `lat` (or `longitude` and `latitude`).
     ax
         The axes to draw on; by default those of a new figure. Their units become km from the map's centre.
     title
@@ -56,6 +59,10 @@ def plot_map(field: xr.DataArray, *, ax: Axes | None = None, title: str | None =
     if values.ndim == 2 and min(values.shape) > 1:
         artist = ax.pcolormesh(_corners(x), _corners(y), values, **{"rasterized": True, **style})
         margin = 0.01 * span
+    elif field.dims == (CELL,) and values.size > 3:
+        *axes, pixels = _nearest_cells(x, y, values)
+        artist = ax.pcolormesh(*axes, pixels, **{"rasterized": True, **style})
+        margin = max(0.01 * span, x.min() - axes[0][0])
     else:
         dots = {"s": 45, "edgecolors": "0.15", "linewidths": 0.5, "zorder": 3, "plotnonfinite": True}
         artist = ax.scatter(x, y, c=values, **{**dots, **style})
@@ -129,6 +136,16 @@ def _located(field: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, np.ndarray]
 def _corners(centres: np.ndarray) -> np.ndarray:
     padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
     return (padded[1:, 1:] + padded[1:, :-1] + padded[:-1, 1:] + padded[:-1, :-1]) / 4
+
+
+def _nearest_cells(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A raster that shows the nearest cell, as far as that cell's neighbours are from it."""
+    tree = KDTree(np.column_stack([x, y]))
+    reach = tree.query(tree.data, 4)[0][:, -1]
+    rim = np.median(reach)
+    east, north = (np.linspace(axis.min() - rim, axis.max() + rim, _PIXELS) for axis in (x, y))
+    distance, nearest = tree.query(np.stack(np.meshgrid(east, north), axis=-1))
+    return east, north, np.where(distance <= reach[nearest], values[nearest], np.nan)
 
 
 def _colours(field: xr.DataArray, values: np.ndarray, given: dict[str, Any]) -> dict[str, Any]:

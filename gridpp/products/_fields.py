@@ -66,6 +66,8 @@ def _check(
     for name, value, least in (("draws", draws, 1), ("slice_rows", slice_rows, 1), ("halo_rows", halo_rows, 0)):
         check_count(name, value, least)
     check_count("seed", seed, 0)
+    if scheme == "slices" and len(shape) == 1:
+        raise InputError("unstructured cells have no rows to slice. Use the scheme tiles.")
     size = min(slice_rows + halo_rows, shape[0]) * shape[-1]
     if scheme == "slices" and size > _LARGEST_SLICE:
         raise InputError(f"a slice with its halo has {size} cells, above {_LARGEST_SLICE}. Use fewer rows, or tiles.")

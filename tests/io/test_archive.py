@@ -55,7 +55,7 @@ def test_lazy_input_stays_lazy(tmp_path):
 
 
 def test_time_chunks_are_multiples_of_those_on_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr("gridpp.io._archive._CHUNK_VALUES", 55)
+    monkeypatch.setattr("gridpp.io._join._CHUNK_VALUES", 55)
     write(days().chunk(time=2), tmp_path / "days.zarr")
     assert open_archive(tmp_path / "days.zarr").vmax.chunks[0] == (4, 2)
 
@@ -77,10 +77,11 @@ def test_missing_days_are_nan(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda data: data, "overlap"),
+        (lambda data: data.assign(vmean=data.vmean + 0.1), "overlap"),
         (lambda data: data.isel(x=slice(2)), "differs"),
         (lambda data: data.assign_coords(lon=data.lon + 0.1), "differs"),
-        (lambda data: data.expand_dims(member=2), "extra dimension member"),
+        (lambda data: data.expand_dims(height=2), "extra dimension height"),
+        (lambda data: data.expand_dims(member=2), "has. Open them apart"),
         (lambda data: data.assign_coords(time=range(6)), "dates"),
         (lambda data: days("noleap"), "calendar"),
     ],
