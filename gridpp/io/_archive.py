@@ -1,5 +1,6 @@
 """Gridded archives, opened lazily as one Dataset."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -15,7 +16,7 @@ from gridpp.io._files import PathLike
 from gridpp.io._format import joined_notes
 from gridpp.io._grib import GribReader
 from gridpp.io._grid import GridSource, require_positions, static_part
-from gridpp.io._join import lay_out
+from gridpp.io._layout import lay_out
 from gridpp.io._maps import INSIDE, Maps, Part
 from gridpp.io._netcdf import DatasetReader
 from gridpp.io._resample import resampled
@@ -99,7 +100,20 @@ def _read(source: PathLike | Iterable[PathLike] | xr.Dataset, names: Names) -> l
         part.maps = [replace(maps, stored=()) for maps in part.maps]
         return [part]
     files = find_sources(source)
-    return [part for file in files for part in (grib.parts(file) if file.kind == "grib" else [datasets.part(file)])]
+    parts = [part for file in files for part in (grib.parts(file) if file.kind == "grib" else [datasets.part(file)])]
+    holders = Counter(maps.name for part in parts for maps in part.maps)
+    has_series = any(len(maps.records) > 1 or holders[maps.name] > 1 for part in parts for maps in part.maps)
+    return [_as_constants(part, holders) if has_series else part for part in parts]
+
+
+def _as_constants(part: Part, holders: Counter[str]) -> Part:
+    """A file of terrain and of single maps that no other file continues has a date that means nothing."""
+    lone = [maps for maps in part.maps if len(maps.records) == 1 and holders[maps.name] == 1 and not maps.role]
+    if "elevation" not in part.grid or not lone or len(lone) < len(part.maps):
+        return part
+    dims = part.grid[INSIDE].dims
+    fields = {maps.name: (dims, maps.reader(maps.records, (slice(None),) * len(dims))[0], maps.attrs) for maps in lone}
+    return replace(part, grid=part.grid.assign(fields), maps=[])
 
 
 def _located(first: Part, static: list[Part]) -> xr.Dataset:

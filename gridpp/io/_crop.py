@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -29,8 +29,9 @@ class Region:
 def as_region(crop: Any) -> Region:
     """From (west, south, east, north), a shapely geometry, or GeoJSON as a file or a mapping."""
     if isinstance(crop, str | os.PathLike | dict) or hasattr(crop, "__geo_interface__"):
-        polygon = _polygon(crop)
-        return _region(str(crop) if isinstance(crop, str | os.PathLike) else "crop", *polygon.bounds, polygon=polygon)
+        what = str(crop) if isinstance(crop, str | os.PathLike) else "crop"
+        polygon = _polygon(crop, what)
+        return replace(_region(what, *polygon.bounds), polygon=polygon)
     try:
         west, south, east, north = map(float, crop)
     except (TypeError, ValueError):
@@ -40,18 +41,17 @@ def as_region(crop: Any) -> Region:
     return _region("crop", west, south, east, north)
 
 
-def _region(what: str, west: float, south: float, east: float, north: float, polygon: Any = None) -> Region:
+def _region(what: str, west: float, south: float, east: float, north: float) -> Region:
     if not (-90 <= south <= north <= 90 and abs(west) <= 360 and abs(east) <= 360):
         raise InputError(
             f"{what}: ({west:g}, {south:g}, {east:g}, {north:g}) is no (west, south, east, north) in degrees. "
             "Check the order, and give longitudes and latitudes, not projected coordinates."
         )
     west = west - 360 if east < west and west > 180 else west
-    return Region(west, south, east + 360 if east < west else east, north, polygon)
+    return Region(west, south, east + 360 if east < west else east, north)
 
 
-def _polygon(crop: Any) -> Any:
-    what = str(crop) if isinstance(crop, str | os.PathLike) else "crop"
+def _polygon(crop: Any, what: str) -> Any:
     try:
         import shapely
     except ImportError as error:

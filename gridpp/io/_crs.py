@@ -151,8 +151,8 @@ def on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 
 def is_mapping(variable: xr.Variable) -> bool:
-    # Joining or cropping files with some tools spreads the mapping's dummy character over dimensions.
-    return (variable.size <= 1 or variable.dtype.kind in "SUO") and bool(
+    # Joining or cropping files with some tools spreads the mapping's dummy value over dimensions.
+    return (variable.size <= 1 or variable.ndim == 1 or variable.dtype.kind in "SUO") and bool(
         {"grid_mapping_name", "crs_wkt"} & {*variable.attrs}
     )
 

@@ -29,7 +29,12 @@ _MAGIC = {
 
 
 def is_url(source: object) -> bool:
-    return isinstance(source, str) and bool(re.match(r"[a-zA-Z][\w+.:-]+://", source))
+    """Whether this names something for fsspec to open, rather than a local path."""
+    return isinstance(source, str) and bool(re.match(r"(?!file://)[a-zA-Z][\w+.:-]+://", source))
+
+
+def _local(source: PathLike) -> Path:
+    return Path(source.removeprefix("file://") if isinstance(source, str) else source).expanduser()
 
 
 def format_of(path: Path) -> str | None:
@@ -53,7 +58,7 @@ def expand(sources: PathLike | Iterable[PathLike]) -> list[Path]:
     for source in [sources] if isinstance(sources, str | os.PathLike) else sources:
         if not isinstance(source, str | os.PathLike):
             raise InputError(f"Expected a path or a pattern such as 'days/*.nc', not a {type(source).__name__}.")
-        path = Path(source).expanduser()
+        path = _local(source)
         matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
         if not matches:
             raise InputError(f"{source}: no such file, and none matches it as a pattern. Check the path.")
@@ -67,7 +72,7 @@ def open_file(path: PathLike, **options: Any) -> xr.Dataset:
     """Open a NetCDF file or zarr store without reading its data. The options go to `xarray.open_dataset`."""
     if is_url(path):
         return open_as("zarr", str(path), path, **options)
-    path = Path(path).expanduser()
+    path = _local(path)
     if not path.exists():
         raise InputError(f"{path}: no such file. Check the path.")
     kind = format_of(path)

@@ -87,9 +87,8 @@ class GribReader:
         attrs = {name: _attrs(index.kinds[found["kind"][0]]) for name, found in messages.items()}
         roles = roles_of(attrs, self.names)
 
-        terrain = [name for name in messages if name in (*TERRAIN, *GEOPOTENTIAL)]
-        constants = static or (not roles and (terrain or {*messages} & {*_POSITIONS}))
-        fixed = [k for k, found in messages.items() if k in (*terrain, *_POSITIONS) or (constants and len(found) == 1)]
+        known = (*TERRAIN, *GEOPOTENTIAL, *_POSITIONS)
+        fixed = [name for name, found in messages.items() if name in known or (static and len(found) == 1)]
         if fixed and (key, *fixed) not in self._with_fields:
             fields = {}
             for name in fixed:
@@ -108,7 +107,7 @@ class GribReader:
     def _renamed(
         self, messages: dict[str, np.ndarray], spellings: dict[str, set[str]], where: str
     ) -> dict[str, np.ndarray]:
-        chosen = {}
+        chosen: dict[str, str] = {}
         for ours, theirs in self.names.items():
             matches = [theirs] if theirs in messages else [name for name in messages if theirs in spellings[name]]
             if len(matches) > 1:

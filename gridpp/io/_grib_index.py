@@ -92,7 +92,8 @@ def index_of(path: Path, where: str, known: dict[bytes, dict[str, Any]]) -> Inde
 
 
 def _scan(path: Path, where: str, known: dict[bytes, dict[str, Any]]) -> Index:
-    rows, kinds = [], {}
+    rows = []
+    kinds: dict[bytes, int] = {}
     size = path.stat().st_size
     with path.open("rb", buffering=4096) as file:
         offset = _next_message(file, 0)

@@ -19,6 +19,7 @@ from gridpp.io._times import Times, as_index, times_of
 from gridpp.io._units import SPEEDS
 from gridpp.io._variables import (
     GEOPOTENTIAL,
+    MEMBERS,
     NAMED_INTERVALS,
     RENAMED,
     Names,
@@ -27,7 +28,6 @@ from gridpp.io._variables import (
     terrain_name,
 )
 
-_MEMBERS = ("member", "number", "realization", "ensemble_member", "ensemble", "ens", "eps", "epsd_1")
 _MOST_READ = 32_000_000  # values read at once to pick scattered cells from
 
 
@@ -86,8 +86,6 @@ class DatasetReader:
             ]
             if not times.valid.dims:
                 timed = [name for name in fields if name in SPEEDS or name in roles]
-            if terrain and in_file and times.valid.size == 1 and not roles and not {*fields} & {*SPEEDS}:
-                timed = []  # a file of constants, with a date that means nothing
 
         rest = dataset.drop_vars([name for name in timed if name != terrain])
         inside = all_inside({dim: dataset.sizes[dim] for dim in dims})
@@ -126,7 +124,7 @@ def _all_maps(
     dataset: xr.Dataset, roles: dict[str, str | None], dims: tuple[str, ...], times: Times, where: str
 ) -> list[Maps]:
     described = [k for k, v in dataset.coords.items() if v.attrs.get("standard_name") == "realization" and v.ndim < 2]
-    candidates = [str(name) for name in (*_MEMBERS, *described)]
+    candidates = [str(name) for name in (*MEMBERS, *described)]
     member = next((name for name in candidates if name in dataset.dims), None)
     member = member or next((k for k in candidates if k in dataset.coords and dataset.variables[k].ndim == 0), None)
     known = [*map(str, times.valid.dims), "expver", member]
@@ -171,9 +169,9 @@ def _maps(
     if times.bounds and "time: point" not in str(attrs.get("cell_methods")):
         interval, ends = each(times.bounds[0]), as_index(each(times.bounds[1]))
     elif role == "vmax" and attrs.get("GRIB_stepType") != "instant":
-        interval[lead == 0] = 0
-    versions = dataset.variables.get("expver")
-    versions = np.ones(count, int) if versions is None or versions.chunks else each(versions)
+        interval[(lead == 0) & np.isnan(interval)] = 0
+    expver = dataset.variables.get("expver")
+    versions = np.ones(count, int) if expver is None or expver.chunks else each(expver)
     labelled = member is not None and (member in sizes or member not in dataset.dims)
     on_disk: dict[Any, int] = stored.variable.encoding.get("preferred_chunks", {})
     return Maps(

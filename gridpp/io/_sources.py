@@ -8,8 +8,8 @@ from pathlib import Path
 import xarray as xr
 
 from gridpp._errors import InputError, some
-from gridpp.io._crs import MOST_CELLS
 from gridpp.io._files import DOCUMENTS, PACKED, PathLike, expand, format_of, is_url, open_as
+from gridpp.io._maps import MOST_MAPS
 from gridpp.io._unpack import unpack
 
 #: In a folder, such a file is an error if it cannot be read. Other unknown files, like a README, are passed over.
@@ -27,10 +27,10 @@ class Source:
         dataset = open_as(self.kind, self.path, self.where, create_default_indexes=False)
         labels = {dim: dataset.variables[dim] for dim in dataset.dims if dim in dataset.coords}
         for dim, variable in labels.items():
-            if variable.size > MOST_CELLS:
+            if variable.size > MOST_MAPS:
                 raise InputError(
                     f"{self.where}: its dimension {dim} has {variable.size:,} entries, above the limit of "
-                    f"{MOST_CELLS:,}. Check that the file is intact."
+                    f"{MOST_MAPS:,}. Check that the file is intact."
                 )
         indexed = dataset.assign_coords(xr.Coordinates({k: v for k, v in labels.items() if v.dims == (k,)}))
         indexed.set_close(dataset.close)
@@ -40,7 +40,6 @@ class Source:
 def find_sources(given: PathLike | Iterable[PathLike]) -> list[Source]:
     """Each NetCDF file, GRIB file and zarr store once, unpacked where need be."""
     entries = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    entries = [_local(entry) for entry in entries]
     urls = [url for entry in entries if is_url(entry) for url in _expand_url(str(entry))]
     local = [entry for entry in entries if not is_url(entry)]
     found: dict[Path, Source] = {}
@@ -61,10 +60,6 @@ def find_sources(given: PathLike | Iterable[PathLike]) -> list[Source]:
     if not sources:
         raise InputError(f"{some(entries)}: these are only indexes. Name the GRIB files themselves.")
     return sources
-
-
-def _local(entry: PathLike) -> PathLike:
-    return entry.removeprefix("file://") if isinstance(entry, str) else entry
 
 
 def _expand_url(url: str) -> list[str]:

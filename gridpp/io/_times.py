@@ -35,6 +35,8 @@ def times_of(dataset: xr.Dataset, where: str) -> Times | None:
 
     def read(name: str) -> xr.Variable:
         check_maps(dataset[name].size, f"{where}: {name}")
+        if getattr(index := dataset.indexes.get(name), "tz", None):
+            return xr.Variable(name, pd.DatetimeIndex(index).tz_convert(None).to_numpy(), dataset[name].attrs)
         return dataset[name].variable.to_base_variable().compute()
 
     dated = tuple(str(k) for k, index in dataset.indexes.items() if _holds_dates(np.asarray(index[:1])))

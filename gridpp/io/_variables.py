@@ -8,10 +8,12 @@ import xarray as xr
 
 from gridpp._errors import InputError, some
 from gridpp.io._crs import horizontal_dims
+from gridpp.io._units import speed_factor
 
 #: Our name, and the source's.
 Names = Mapping[str, str]
 COMPONENTS = ("u", "v")
+MEMBERS = ("member", "number", "realization", "ensemble_member", "ensemble", "ens", "eps", "epsd_1")
 #: Gusts at an instant, which miss most of an interval's peaks.
 INSTANT_GUSTS = ("i10fg", "instantaneous_10m_wind_gust")
 #: These give way to our name. Other recognised variables also keep their own, under which a model may know them.
@@ -78,9 +80,15 @@ def roles_of(variables: Mapping[str, Mapping[Any, Any]], names: Names) -> dict[s
             candidates = [role]
         else:
             candidates = [*aliases, *(name for name, attrs in variables.items() if _described_as(name, attrs) == role)]
-        if found := next((name for name in candidates if name in variables), None):
-            roles[found] = role
+        # A predictor that has been standardised, say, may have kept its name.
+        candidates = [k for k in candidates if k in variables and (k in (role, *RENAMED) or _is_speed(variables[k]))]
+        if candidates:
+            roles[candidates[0]] = role
     return roles
+
+
+def _is_speed(attrs: Mapping[Any, Any]) -> bool:
+    return speed_factor(attrs.get("units", "")) is not None
 
 
 def _described_as(name: str, attrs: Mapping[Any, Any]) -> str | None:
@@ -99,7 +107,7 @@ def terrain_name(dataset: xr.Dataset, where: object) -> str | None:
         names += [name for name, variable in maps.items() if variable.attrs.get("standard_name") == standard_name]
     if not _LEVELS & {*dataset.coords, *dataset.dims}:
         names += [name for name in GEOPOTENTIAL if name in maps and _is_fixed_geopotential(maps[name], dims)]
-    repeats = {"time", "valid_time", "step", "expver", "number", "member"}
+    repeats = {"time", "valid_time", "step", "expver", *MEMBERS}
     return next((k for k in names if all(d in dims | repeats or n == 1 for d, n in maps[k].sizes.items())), None)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from gridpp._errors import InputError, some, warn
-from gridpp.io._join import Layout, join
+from gridpp.io._join import join
+from gridpp.io._layout import Layout
 from gridpp.io._maps import Maps
 from gridpp.io._times import HOUR, is_subdaily, ticks
 from gridpp.io._units import SPEEDS, in_metres_per_second, speed_factor
@@ -97,6 +98,9 @@ def _check_units(name: str, pieces: list[Maps]) -> None:
 
 def _interval(pieces: list[Maps]) -> dict[str, float]:
     hours = np.concatenate([piece.interval for piece in pieces])
+    moments = np.concatenate([ticks(piece.times) for piece in pieces])
+    order = np.lexsort((hours, moments))
+    hours = hours[order][np.unique(moments[order], return_index=True)[1]]  # of several, the shortest is used
     lengths = np.unique(hours[hours > 0].round(6))
     if lengths.size > 1 and lengths[0] < 23:
         warn(

@@ -55,7 +55,7 @@ def test_lazy_input_stays_lazy(tmp_path):
 
 
 def test_time_chunks_are_multiples_of_those_on_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr("gridpp.io._join._CHUNK_VALUES", 55)
+    monkeypatch.setattr("gridpp.io._layout.CHUNK_VALUES", 55)
     write(days().chunk(time=2), tmp_path / "days.zarr")
     assert open_archive(tmp_path / "days.zarr").vmax.chunks[0] == (4, 2)
 

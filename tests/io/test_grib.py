@@ -43,7 +43,7 @@ def hourly():
 @pytest.mark.parametrize("compress", [False, True])
 def test_rea6_in_a_read_only_folder(tmp_path, hourly, compress, monkeypatch, cache):
     monkeypatch.setattr("gridpp.io._grib_index._KEEP_FROM_BYTES", 0)
-    monkeypatch.setattr("gridpp.io._join._CHUNK_VALUES", 700)
+    monkeypatch.setattr("gridpp.io._layout.CHUNK_VALUES", 700)
     constants = write_rea6(hourly, tmp_path, compress=compress)
     assert (tmp_path / f"U_10M.2D.200001.grb{'.bz2' * compress}").exists()
     tmp_path.chmod(0o555)
@@ -153,6 +153,17 @@ def test_the_latest_run_wins_and_empty_maxima_never_do(tmp_path, edition):
     assert "several forecast runs at 1 times" in str(caught[1].message)
     assert archive.time.dt.hour.values.tolist() == [1, 2, 3, 4, 5]
     assert archive.vmax[:, 0, 0].values.tolist() == [1, 1, 2, 2, 2]
+
+
+def test_intervals_of_several_lengths(tmp_path):
+    saved(tmp_path / "a.grib", gust(steps="0-6", values=VALUES + 5))
+    saved(tmp_path / "b.grib", gust(steps="4-5"), gust(steps="5-6"))
+    with pytest.warns(GridppWarning, match="The shortest is used"):
+        archive = open_archive(tmp_path)
+    assert archive.vmax.interval_hours == 1 and (archive.vmax == VALUES).all()
+    saved(tmp_path / "b.grib", gust(steps="6-7"))
+    with pytest.warns(GridppWarning, match="intervals of 1, 6 hours"):
+        assert open_archive(tmp_path).vmax.interval_hours == 6
 
 
 def test_final_data_come_first_and_missing_values_are_nan(tmp_path):

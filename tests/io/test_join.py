@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 from gridpp import GridppWarning, InputError, open_archive
+from tests.simulated import simulated_archive
 
 
 def winds(times=6, names=("vmax",), seed=0, **dims):
@@ -32,7 +33,7 @@ def given(request, tmp_path):
 @pytest.mark.parametrize("seed", range(6))
 def test_any_split_with_overlaps_gives_the_whole(tmp_path, monkeypatch, seed):
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr("gridpp.io._join._CHUNK_VALUES", int(rng.integers(6, 100)))
+    monkeypatch.setattr("gridpp.io._layout.CHUNK_VALUES", int(rng.integers(6, 100)))
     whole = winds(12, number=[1, 2, 5])
     expected = xr.full_like(whole.vmax, np.nan)
     for k in range(7):
@@ -154,6 +155,25 @@ def test_names_overrule_what_is_recognised(given):
     ]:
         with pytest.raises(InputError, match=message):
             open_archive(data, names=names)
+
+
+def test_a_dated_file_of_constants_is_static_but_files_of_one_step_are_not(tmp_path):
+    data = winds(3, ["vmax", "cape", "orog", "FR_LAND"])
+    data[["vmax"]].to_netcdf(tmp_path / "vmax.nc")
+    data[["orog", "FR_LAND"]].isel(time=[0]).assign_coords(time=DAYS[-1:]).to_netcdf(tmp_path / "constants.nc")
+    for k in range(3):
+        data[["cape", "orog"]].isel(time=[k]).to_netcdf(tmp_path / f"{k}.nc")
+    archive = open_archive(tmp_path)
+    np.testing.assert_array_equal(archive.FR_LAND, data.FR_LAND[0])
+    np.testing.assert_array_equal(archive.cape, data.cape)
+
+
+def test_zoned_times_and_members_stacked_with_their_grid_mapping():
+    data = simulated_archive()
+    zoned = data.assign_coords(time=data.indexes["time"].tz_localize("UTC").tz_convert("Europe/Berlin"))
+    archive = open_archive(zoned.expand_dims(realization=[3, 4]).chunk(time=5))
+    assert archive.vmax.chunks[:2] == ((5, 5, 2), (2,))
+    xr.testing.assert_equal(archive.sel(member=4, drop=True), open_archive(data))
 
 
 def test_only_unchanging_geopotential_is_terrain():

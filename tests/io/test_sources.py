@@ -106,7 +106,7 @@ def test_what_cannot_be_unpacked(files, tmp_path, monkeypatch):
     [
         ((1, 10**5, 10**5), "10,000,000,000 cells"),
         ((1, 10**10, 2), "10,000,000,000 entries"),
-        ((15 * 10**7, 2, 2), "150,000,000 maps"),
+        ((15 * 10**7, 2, 2), "150,000,000 entries"),
     ],
 )
 def test_declared_sizes_beyond_memory(tmp_path, sizes, message):
@@ -121,8 +121,8 @@ def test_declared_sizes_beyond_memory(tmp_path, sizes, message):
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_stores_of_time_series_are_read_in_tiles(tmp_path, monkeypatch):
-    monkeypatch.setattr("gridpp.io._join._LARGEST_CHUNK", 100)
-    monkeypatch.setattr("gridpp.io._join._CHUNK_VALUES", 50)
+    monkeypatch.setattr("gridpp.io._layout._LARGEST_CHUNK", 100)
+    monkeypatch.setattr("gridpp.io._layout.CHUNK_VALUES", 50)
     simulated_archive().chunk(time=-1, rlat=2, rlon=3).to_zarr(tmp_path / "a.zarr")
     assert zarr.open_group(tmp_path / "a.zarr")["vmax"].chunks == (12, 2, 3)
     assert open_archive(tmp_path / "a.zarr").vmax.data.chunksize == (12, 2, 3)
