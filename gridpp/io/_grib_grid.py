@@ -81,12 +81,9 @@ def grid_of(eccodes: Any, handle: Any, where: str) -> tuple[xr.Dataset, str]:
         if kind == "regular_gg":
             coords = {"latitude": lat[:, 0], "longitude": lon[0]}
         else:
-            return xr.Dataset({INSIDE: all_inside({"y": rows, "x": columns})}, _curvilinear(lon, lat)), order
+            coords = {"lon": (("y", "x"), lon), "lat": (("y", "x"), lat)}
+            return xr.Dataset({INSIDE: all_inside({"y": rows, "x": columns})}, coords), order
     return xr.Dataset({INSIDE: all_inside(dict(zip(coords, (rows, columns), strict=False)))}, coords), order
-
-
-def _curvilinear(lon: np.ndarray, lat: np.ndarray) -> dict[str, Any]:
-    return {"lon": (("y", "x"), lon), "lat": (("y", "x"), lat)}
 
 
 def _longitudes(first: float, last: float, count: int, direction: int) -> np.ndarray:

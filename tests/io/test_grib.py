@@ -106,6 +106,12 @@ PROJECTED = {
     "DyInMetres": 20000,
     "jScansPositively": 1,
 }
+AZIMUTHAL = {key: value for key, value in PROJECTED.items() if "Metres" not in key} | {
+    "standardParallelInDegrees": 52,
+    "centralLongitudeInDegrees": 10,
+    "xDirectionGridLengthInMillimetres": 20_000_000,
+    "yDirectionGridLengthInMillimetres": 20_000_000,
+}
 LAMBERT = {"LoVInDegrees": 10, "LaDInDegrees": 50, "Latin1InDegrees": 45, "Latin2InDegrees": 55}
 
 
@@ -125,6 +131,7 @@ LAMBERT = {"LoVInDegrees": 10, "LaDInDegrees": 50, "Latin1InDegrees": 45, "Latin
             PROJECTED | {"LaDInDegrees": 60, "orientationOfTheGridInDegrees": 10},
             ("y", "x"),
         ),
+        ("GRIB2", {"gridType": "lambert_azimuthal_equal_area", "shapeOfTheEarth": 6} | AZIMUTHAL, ("y", "x")),
         ("regular_gg_sfc_grib2", {}, ("latitude", "longitude")),
         ("reduced_gg_pl_32_grib1", {"typeOfLevel": "surface", "level": 0}, ("cell",)),
     ],
@@ -221,6 +228,14 @@ def test_damaged_files_are_named(tmp_path, edition):
     for end in range(8, len(whole), 7):
         with pytest.raises(InputError, match=rf"a\.grb: the GRIB message at byte {len(whole)} is cut short"):
             open_archive(saved(tmp_path / "a.grb", whole, whole[:end]))
+
+
+def test_several_fields_in_one_message(tmp_path):
+    whole = gust(edition=2)
+    start = eccodes.codes_get(eccodes.codes_new_from_message(whole), "offsetSection4")
+    body = whole[16:-4] + whole[start:]
+    with pytest.raises(InputError, match=r"several fields.*grib_copy"):
+        open_archive(saved(tmp_path / "a.grb", whole[:8], (16 + len(body)).to_bytes(8), body))
 
 
 def test_a_grid_too_large_for_memory(tmp_path):

@@ -1,6 +1,7 @@
 """Times, members, overlaps and names in NetCDF files and Datasets."""
 
 import warnings
+from contextlib import nullcontext
 
 import dask
 import numpy as np
@@ -41,9 +42,11 @@ def test_any_split_with_overlaps_gives_the_whole(tmp_path, monkeypatch, seed):
         piece = whole.isel(place).isel(lat=slice(None, None, rng.choice([1, -1]) if k else 1))
         piece.transpose(*rng.permutation(list(piece.dims))).to_netcdf(tmp_path / f"{k}.nc")
         expected[place] = whole.vmax[place]
-    with pytest.warns(GridppWarning, match="lacks members of vmax"):
+    expected = expected.dropna("number", how="all")
+    with pytest.warns(GridppWarning, match="lacks members of vmax") if expected.isnull().any() else nullcontext():
         archive = open_archive(tmp_path)
-    np.testing.assert_array_equal(archive.vmax, expected.sel(number=archive.member.values))
+    np.testing.assert_array_equal(archive.member, expected.number)
+    np.testing.assert_array_equal(archive.vmax, expected)
 
 
 def test_conflicts_are_found_wherever_they_are(tmp_path):
