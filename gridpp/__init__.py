@@ -10,9 +10,9 @@ from gridpp._version import __version__
 if TYPE_CHECKING:
     from gridpp import verify
     from gridpp._model import Model, fit, load, pymc_model
-    from gridpp.io._archive import open_archive
     from gridpp.io._output import write
-    from gridpp.io._stations import read_stations
+    from gridpp.io.archives._archive import open_archive
+    from gridpp.io.stations._stations import read_stations
     from gridpp.models._families import preset
     from gridpp.models.gumbel._priors import Gamma, InverseGamma, Normal
     from gridpp.models.gumbel._spec import GumbelSpec
@@ -44,9 +44,9 @@ __all__ = [
 # Loaded on first use, so that the command line and workers start quickly.
 _HOMES = {
     "_model": ("Model", "fit", "load", "pymc_model"),
-    "io._archive": ("open_archive",),
+    "io.archives._archive": ("open_archive",),
     "io._output": ("write",),
-    "io._stations": ("read_stations",),
+    "io.stations._stations": ("read_stations",),
     "models._families": ("preset",),
     "models.gumbel._priors": ("Gamma", "InverseGamma", "Normal"),
     "models.gumbel._spec": ("GumbelSpec",),

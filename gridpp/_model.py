@@ -11,14 +11,16 @@ import xarray as xr
 
 from gridpp._errors import ConvergenceWarning, InputError, check_count, warn
 from gridpp._limits import MOST_DRAWS, check_size
-from gridpp.io._archive import open_archive
+from gridpp.io._files import format_of
 from gridpp.io._format import DATA_NOTE, KIND, joined_notes
-from gridpp.io._grid import align_to, as_grid
 from gridpp.io._model_file import load_model, read_spec, save_model
 from gridpp.io._output import open_stored
 from gridpp.io._table import as_table
 from gridpp.io._units import SPEEDS, check_speeds, in_metres_per_second
 from gridpp.io._window import Window, to_days
+from gridpp.io.archives._align import align_to
+from gridpp.io.archives._archive import open_archive
+from gridpp.io.archives._grid import as_grid
 from gridpp.models import _empirical
 from gridpp.models._description import describe
 from gridpp.models._empirical import Empirical, EmpiricalSpec
@@ -97,7 +99,7 @@ class Model:
         `krige`, over those joint draws. `grid` supplies the terrain where the archive has none.
         """
         self._warn_if_unconverged()
-        if (table := _as_table_if_one(data)) is not None:
+        if (table := as_table_if_one(data)) is not None:
             if grid is not None or fields is not None:
                 raise InputError("a grid and coefficient fields go with an archive, but the input is a station table.")
             table = self._in_window(table)
@@ -106,7 +108,13 @@ class Model:
             return Forecast(self._posterior, table, None)
         if self.spec.local:
             raise InputError("a local model predicts only at its own stations. On a grid, use one like spatbhm-2b.")
-        archive = self._in_window(open_archive(data, grid=grid))
+        archive = open_archive(data, grid=grid)
+        if any("member" in archive[name].dims for name in inputs(self._posterior.spec) if name in archive):
+            raise InputError(
+                f"the archive has the dimension member ({archive.sizes['member']} of them), and this model takes one "
+                "run. Choose it with --input-member, or in Python with open_archive(...).sel(member=...)."
+            )
+        archive = self._in_window(archive.drop_dims("member", errors="ignore"))
         if fields is None:
             return Forecast(self._posterior, archive, None)
         where = "the fields" if isinstance(fields, xr.Dataset) else str(fields)
@@ -214,9 +222,9 @@ def checked_speeds(table: xr.Dataset, spec: Spec, target: str) -> xr.Dataset:
     return table
 
 
-def _as_table_if_one(data: Any) -> xr.Dataset | None:
+def as_table_if_one(data: Any) -> xr.Dataset | None:
     one = data[0] if isinstance(data, list | tuple) and len(data) == 1 else data
-    if isinstance(one, str | PathLike) and Path(one).suffix in (".nc", ".zarr") and Path(one).exists():
+    if isinstance(one, str | PathLike) and Path(one).exists() and format_of(Path(one)) in ("netcdf", "zarr"):
         with open_stored(one) as stored:
             return as_table(one) if "station" in stored.dims else None
     return as_table(one) if isinstance(one, xr.Dataset) and "station" in {*one.dims, *one.coords} else None

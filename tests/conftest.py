@@ -27,3 +27,10 @@ def small_model(small_table):
 @pytest.fixture
 def small_archive():
     return simulated_archive()
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path_factory, monkeypatch):
+    folder = tmp_path_factory.mktemp("cache")
+    monkeypatch.setenv("GRIDPP_CACHE", str(folder))
+    return folder

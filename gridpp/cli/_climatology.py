@@ -3,16 +3,20 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
-from gridpp.cli._job import ModelFile, Output, Overwrite, Scheduler, Seed, Workers, _pending, write_on
+from gridpp.cli._archive import Crop, Grid, InputMember, Inputs, Name, Reading
+from gridpp.cli._job import ModelFile, Output, Overwrite, Scheduler, Seed, Workers, pending, write_on
 
 
 def climatology(
     model: ModelFile,
-    inputs: Annotated[list[str], Argument(help="A station table, or an archive's files, globs or zarr store.")],
+    inputs: Inputs,
     output: Output,
-    grid: Annotated[Path | None, Option(help="The terrain, if the input has none.")] = None,
+    grid: Grid = None,
+    name: Name = None,
+    crop: Crop = None,
+    input_member: InputMember = None,
     fields: Annotated[Path | None, Option(help="Evaluate these joint draws from krige.")] = None,
     threshold: Annotated[
         list[float] | None, Option(help="A speed in m/s. Repeat for more. [default: 14, 18, 25, 29, 33]")
@@ -31,7 +35,7 @@ def climatology(
 ) -> None:
     """Write the mean gust, expected exceedance days and return levels.
 
-    Example: gridpp climatology model.nc 'daily/*.nc' --grid grid.nc --return-period 10 -o climate.zarr
+    Example: gridpp climatology model.nc rea6/ --grid grid.nc --return-period 10 -o climate.zarr
     """
     import gridpp
     from gridpp.cluster._client import connect
@@ -39,8 +43,9 @@ def climatology(
 
     settings: dict[str, Any] = {"by": by, "months": months, "classes": classes, "draws": draws, "seed": seed}
     settings |= {key: value for key, value in (("thresholds", threshold), ("return_periods", return_period)) if value}
-    if job := _pending(output, overwrite, settings, model, *inputs, grid, fields):
-        result = gridpp.load(model).predict(inputs, grid=grid, fields=fields).climatology(**settings)
+    reading = Reading(grid, name, crop, input_member)
+    if job := pending(output, overwrite, settings | reading.settings, model, *inputs, *reading.files, fields):
+        result = reading.forecast(gridpp.load(model), inputs, fields).climatology(**settings)
         check_space(result, output)
         with connect(workers, scheduler) as client:
             write_on(client, result, output, overwrite, "Climatology", job)

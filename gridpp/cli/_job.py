@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from gridpp._errors import InputError
+from gridpp.cli._archive import Crop, Grid, InputMember, Inputs, Name, Reading
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,7 +42,7 @@ def fit(
     if output.suffix != ".nc":
         raise InputError(f"{output}: a model is a NetCDF file. End its name with .nc.")
     settings: dict[str, Any] = {"model": model, "target": target, "draws": draws, "method": method, "seed": seed}
-    if job := _pending(output, overwrite, settings, table, Path(model) if model.endswith(".toml") else None):
+    if job := pending(output, overwrite, settings, table, Path(model) if model.endswith(".toml") else None):
         fitted = gridpp.fit(table, **settings)
         fitted._fitted.attrs[JOB] = job
         fitted.save(output, overwrite=overwrite)
@@ -51,11 +52,13 @@ def fit(
 def krige(
     model: ModelFile,
     output: Output,
-    grid: Annotated[Path, Option(help="A file with the grid and its terrain.")],
+    grid: Annotated[str, Option(metavar="FILE", help="A file with the grid and its terrain.")],
     draws: Annotated[int, Option(min=1, help="Joint draws to make.")],
     scheme: Annotated[str, Option(help="tiles, or the paper's slices.")] = "tiles",
     slice_rows: Annotated[int, Option(min=1, help="Rows in a slice.")] = 5,
     halo_rows: Annotated[int, Option(min=0, help="Earlier rows that a slice is drawn given.")] = 5,
+    name: Name = None,
+    crop: Crop = None,
     seed: Seed = 0,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -67,19 +70,26 @@ def krige(
     """
     import gridpp
     from gridpp.cluster._client import connect
+    from gridpp.io._output import check_space
+    from gridpp.io.archives._grid import as_grid
 
     settings: dict[str, Any] = {"draws": draws, "scheme": scheme, "slice_rows": slice_rows, "halo_rows": halo_rows}
-    if job := _pending(output, overwrite, {**settings, "seed": seed}, model, grid):
-        fields = gridpp.load(model).krige(grid, seed=seed, **settings)
+    reading = Reading(grid, name, crop)
+    if job := pending(output, overwrite, {**settings, **reading.settings, "seed": seed}, model, *reading.files):
+        fields = gridpp.load(model).krige(as_grid(grid, **reading.settings), seed=seed, **settings)
+        check_space(fields, output)
         with connect(workers, scheduler) as client:
             write_on(client, fields, output, overwrite, "Drawing fields", job)
 
 
 def predict(
     model: ModelFile,
-    inputs: Annotated[list[str], Argument(help="A station table, or daily NetCDF files, globs or a zarr store.")],
+    inputs: Inputs,
     output: Output,
-    grid: Annotated[Path | None, Option(help="The terrain, if the input has none.")] = None,
+    grid: Grid = None,
+    name: Name = None,
+    crop: Crop = None,
+    input_member: InputMember = None,
     fields: Annotated[Path | None, Option(help="Evaluate these joint draws from krige.")] = None,
     quantile: Annotated[list[float] | None, Option(help="A probability. Repeat for more.")] = None,
     threshold: Annotated[list[float] | None, Option(help="A speed in m/s. Repeat for more.")] = None,
@@ -91,17 +101,19 @@ def predict(
 ) -> None:
     """Write the predictive mean, quantiles, exceedance probabilities and members.
 
-    Example: gridpp predict model.nc 'daily/*.nc' --grid grid.nc --quantile 0.99 --threshold 25 -o gusts.zarr
+    Example: gridpp predict model.nc rea6/ --grid grid.nc --quantile 0.99 --threshold 25 -o gusts.zarr
     """
     import gridpp
     from gridpp.cluster._client import connect
+    from gridpp.io._output import check_space
 
     settings: dict[str, Any] = {"quantiles": quantile or [], "thresholds": threshold or [], "members": members}
-    if job := _pending(output, overwrite, {**settings, "seed": seed}, model, *inputs, grid, fields):
-        forecast = gridpp.load(model).predict(inputs, grid=grid, fields=fields)
-        forecast.to_dataset(seed=seed, **settings)  # refuses bad settings before a cluster starts
+    settings["seed"], reading = seed, Reading(grid, name, crop, input_member)
+    if job := pending(output, overwrite, settings | reading.settings, model, *inputs, *reading.files, fields):
+        forecast = reading.forecast(gridpp.load(model), inputs, fields)
+        check_space(forecast.to_dataset(**settings), output)  # refuses bad settings before a cluster starts
         with connect(workers, scheduler) as client:
-            products = kriged_on(client, forecast).to_dataset(seed=seed, **settings)
+            products = kriged_on(client, forecast).to_dataset(**settings)
             write_on(client, products, output, overwrite, "Predicting", job)
 
 
@@ -124,7 +136,7 @@ def write_on(client: "Client", dataset: "xr.Dataset", output: Path, overwrite: b
     print(f"Wrote {output}")
 
 
-def _pending(output: Path, overwrite: bool, settings: dict[str, Any], *inputs: Path | str | None) -> str | None:
+def pending(output: Path, overwrite: bool, settings: dict[str, Any], *inputs: Path | str | None) -> str | None:
     """The job's id, or None if the output already holds its result."""
     from gridpp.io._output import is_done, job_id
 

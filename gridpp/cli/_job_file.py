@@ -20,7 +20,7 @@ _STEPS = {
     "export": "map.tif",
     "plot": "map.png",
 }
-_OF_ARCHIVE = ("grid", "name", "crop")
+_OF_ARCHIVE = ("grid", "name", "crop", "input_member")
 _SHARED = ("archive", *_OF_ARCHIVE, "seed", "workers", "scheduler")
 
 
@@ -34,6 +34,7 @@ class Step:
 
 def steps_of(job: Mapping[str, Any], commands: Mapping[str, Any]) -> list[Step]:
     """Each table of the file with the options of the command of its name. All are checked before any runs."""
+    job = {key.replace("-", "_"): value for key, value in job.items()}
     if unknown := [key for key in job if key not in (*_STEPS, *_SHARED)]:
         raise InputError(f"there is no step or setting {some(unknown)}. There are {some([*_STEPS, *_SHARED], 20)}.")
     steps: list[Step] = []

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from gridpp._errors import InputError
-from gridpp.cli._job import Output, Overwrite, Scheduler, Seed, Workers, _pending
+from gridpp.cli._job import Output, Overwrite, Scheduler, Seed, Workers, pending
 
 
 def crossval(
@@ -38,7 +38,7 @@ def crossval(
 
     settings: dict[str, Any] = {"model": model, "target": target, "folds": folds, "members": members, "draws": draws}
     settings |= {"quantiles": quantile or QUANTILES, "thresholds": threshold or THRESHOLDS, "seed": seed}
-    if job := _pending(output, overwrite, settings, train, test, Path(model) if model.endswith(".toml") else None):
+    if job := pending(output, overwrite, settings, train, test, Path(model) if model.endswith(".toml") else None):
         plan = Plan.checked(train, test, **settings)
         with connect(workers, scheduler) as client:
 

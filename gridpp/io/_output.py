@@ -21,7 +21,7 @@ from gridpp._limits import bytes_text
 from gridpp._version import __version__
 from gridpp.io._cf import describe_coordinates
 from gridpp.io._crs import with_grid_mapping
-from gridpp.io._files import PathLike, expand, open_stored, read_attrs
+from gridpp.io._files import PathLike, expand, is_url, open_stored, read_attrs
 from gridpp.io._format import JOB, KIND, stamp
 
 __all__ = ["check_space", "is_done", "job_id", "open_stored", "read_attrs", "staged", "write", "write_with"]
@@ -214,9 +214,12 @@ def is_done(path: PathLike, job: str, overwrite: bool) -> bool:
 
 
 def job_id(settings: Mapping[str, Any], *paths: PathLike | None) -> str:
-    """A digest of the settings, the package version, and the name, size and modification time of each input file."""
+    """A digest of the settings, the package version, and each input's URL, or name, size and modification time."""
     files = []
     for pattern in paths:
+        if is_url(pattern):
+            files.append((str(pattern), 0, 0))
+            continue
         for path in [] if pattern is None else expand(pattern):
             for file in sorted(path.resolve().rglob("*")) if path.is_dir() else [path.resolve()]:
                 if file.is_file():

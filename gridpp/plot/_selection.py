@@ -10,8 +10,8 @@ import xarray as xr
 
 from gridpp._errors import InputError, some
 from gridpp.io._format import KIND
-from gridpp.io._grid import static_fields
 from gridpp.io._output import open_stored, read_attrs
+from gridpp.io.archives._grid import static_fields
 from gridpp.plot._maps import caption, date_text, positions
 
 #: A choice along one of these dimensions implies the variable whose name ends like this.

@@ -9,8 +9,8 @@ import xarray as xr
 from gridpp._errors import InputError, check_count, some
 from gridpp._limits import MOST_DRAWS, MOST_LEVELS, check_size
 from gridpp.distributions._totals import LANES
+from gridpp.io._crs import with_grid_mapping
 from gridpp.io._format import joined_notes
-from gridpp.io._grid import with_grid_mapping
 from gridpp.models.gumbel._posterior import Posterior
 from gridpp.products._cases import Cases
 from gridpp.products._classes import check_scale, classify

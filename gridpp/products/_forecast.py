@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from gridpp._errors import InputError, check_count, some
 from gridpp._limits import MOST_MEMBERS, check_size
 from gridpp.distributions._requests import CDF, CRPS, EXCEEDANCE, LOCATION, MEAN, QUANTILE, SCALE
+from gridpp.io._crs import with_grid_mapping
 from gridpp.io._format import DATA_NOTE, joined_notes
-from gridpp.io._grid import with_grid_mapping
 from gridpp.io._units import in_metres_per_second
 from gridpp.models.gumbel._posterior import Posterior
 from gridpp.products._cases import build_cases

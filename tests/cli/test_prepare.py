@@ -7,7 +7,7 @@ import xarray as xr
 
 import gridpp
 from gridpp.cli._main import main
-from tests.io.dwd_files import download, geography, product
+from tests.io.stations.dwd_files import download, geography, product
 
 HOURS = pd.date_range("2010-04-30", periods=96, freq="h")
 GUSTS = np.random.default_rng(0).gamma(4, 2, 96).round(1)

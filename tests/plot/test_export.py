@@ -3,12 +3,11 @@ import pyproj
 import pytest
 import rasterio
 import rasterio.shutil
-import typer
 import xarray as xr
 from typer.testing import CliRunner
 
 import gridpp
-from gridpp.cli._export import export
+from gridpp.cli._main import app
 from gridpp.plot import _files
 from gridpp.plot._export import export_file
 from tests.simulated import simulated_archive
@@ -80,10 +79,9 @@ def at_cells(image, data):
 
 
 def test_the_command_describes_what_it_writes(stored, tmp_path):
-    app, output, data = typer.Typer(), tmp_path / "map.tif", xr.open_zarr(stored)
-    app.command()(export)
+    output, data = tmp_path / "map.tif", xr.open_zarr(stored)
     output.write_text("mine")
-    arguments = [str(stored), "--return-period", "10", "--resolution", "0.004", "-o", str(output)]
+    arguments = ["export", str(stored), "--return-period", "10", "--resolution", "0.004", "-o", str(output)]
     assert "--overwrite" in str(CliRunner().invoke(app, arguments).exception)
     assert output.read_text() == "mine"
     assert CliRunner().invoke(app, [*arguments, "--overwrite"]).exit_code == 0

@@ -143,7 +143,7 @@ def test_outputs_keep_the_crs_and_say_how_they_were_made(small_model, small_arch
     [
         (lambda m, a: m.predict(a.drop_vars("HSURF")), "terrain"),
         (lambda m, a: m.predict(a.drop_vars("vmean")), "needs vmean"),
-        (lambda m, a: m.predict(a.assign(time=xr.date_range("2010", periods=12, freq="h"))), "steps of 1 h"),
+        (lambda m, a: m.predict(a.assign(time=xr.date_range("2010", periods=12, freq="h"))), "several steps a day"),
         (lambda m, a: m.predict(a).quantile(99), "between 0 and 1"),
         (lambda m, a: m.predict(a).exceedance(np.nan), "finite"),
         (lambda m, a: m.predict(a).sample(0), "members"),

@@ -1,0 +1,1 @@
+"""Gridded archives and grids: finding, reading and joining their files. Internal."""

@@ -1,0 +1,1 @@
+"""Station data: CSV files, DWD downloads, and an archive at the stations. Internal."""
