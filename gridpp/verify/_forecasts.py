@@ -58,7 +58,8 @@ def open_forecast(source: Source) -> tuple[str, xr.Dataset]:
     loaded = data.drop_vars(f"{target}_member", errors="ignore").compute()
     if not isinstance(source, xr.Dataset):
         data.close()
-    return where, loaded.assign_coords(station=loaded.station.values.astype(str))
+    texts = [loaded[name] for name in ("station", "name", "predictor") if name in loaded.coords]  # formats differ here
+    return where, loaded.assign_coords({c.name: (c.dims, c.values.astype(object).astype(str)) for c in texts})
 
 
 def align(forecasts: Sources, reference: Source | None) -> Aligned:

@@ -126,7 +126,7 @@ def _page(aligned: Aligned, scores: xr.Dataset, station: str | None) -> Iterator
 
 def _names(observed: xr.DataArray) -> dict[str, str]:
     ids = observed.station.values.tolist()
-    names = observed["name"].fillna("").values if "name" in observed.coords else [""] * len(ids)
+    names = observed["name"].values if "name" in observed.coords else [""] * len(ids)
     return {key: f"{key} {name}".strip() for key, name in zip(ids, names, strict=True)}
 
 

@@ -9,8 +9,10 @@ import xarray as xr
 from gridpp._errors import InputError
 
 
-def year_filter(text: str) -> Callable[[xr.Dataset], xr.Dataset]:
-    """From "odd", "even", or calendar years and their ranges with commas between."""
+def year_filter(text: str | None) -> Callable[[xr.Dataset], xr.Dataset]:
+    """From "odd", "even", or calendar years and their ranges with commas between. None keeps all."""
+    if text is None:
+        return lambda table: table
     years = {"odd": [*range(1, 10_000, 2)], "even": [*range(0, 10_000, 2)]}.get(text, [])
     for part in [] if years else text.split(","):
         if not (match := re.fullmatch(r"\s*(\d{4})(?: ?[-–] ?(\d{4}))?\s*", part)) or match[1] > (match[2] or match[1]):
