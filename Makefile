@@ -18,7 +18,8 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 
 benchmarks: $(INSTALLED)
-	for name in fit tables krige tiles_accuracy predict predict_accuracy; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in fit tables krige tiles_accuracy predict predict_accuracy \
+	    climatology climatology_accuracy climatology_stations; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(INSTALLED): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

@@ -2,9 +2,14 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
+
+from gridpp._errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def info(
@@ -20,10 +25,11 @@ def info(
     from gridpp.io._format import KIND
     from gridpp.io._output import open_stored, read_attrs
 
-    # Whatever else can be read is an archive: GRIB, a packed download, or a folder of files.
-    archive = gridpp.open_archive(path) if path.exists() and format_of(path) not in ("netcdf", "zarr") else None
+    archive = _other_format(path) if path.exists() and format_of(path) not in ("netcdf", "zarr") else None
     attrs = read_attrs(path) if archive is None else archive.attrs
-    facts: dict[str, Any] = {"kind": attrs.get(KIND, "dataset" if archive is None else "archive")}
+    facts: dict[str, Any] = {
+        "kind": attrs.get(KIND, "dataset" if archive is None else "archive" if "time" in archive else "grid")
+    }
     for key, value in attrs.items():
         is_json = KIND in attrs and key in ("specification", "training", "diagnostics", "settings")
         facts.setdefault(key, json.loads(value) if is_json else value)
@@ -46,3 +52,17 @@ def info(
         )
         facts["variables"] = variables
     print(json.dumps(facts, indent=2, default=lambda value: value.tolist()) if as_json else text)
+
+
+def _other_format(path: Path) -> "xr.Dataset":
+    """GRIB, a packed download or a folder of files, as an archive or else as a grid."""
+    from gridpp.io.archives._archive import open_archive
+    from gridpp.io.archives._grid import as_grid
+
+    try:
+        return open_archive(path)
+    except InputError as error:
+        try:
+            return as_grid(path)
+        except InputError:
+            raise error from None

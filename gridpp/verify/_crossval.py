@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
@@ -131,7 +132,8 @@ class Plan:
 
     def run(self, compute: Callable[[list[Any]], Sequence[_Result]]) -> xr.Dataset:
         job = dask.delayed(self.job, traverse=False)  # one node of the graph, not a copy in each task
-        results = compute([dask.delayed(_run_fold)(job, fold.trains_on, fold.predicts) for fold in self.folds])
+        with warnings.catch_warnings():  # on threads, libraries can leave filters behind that would hide ours
+            results = compute([dask.delayed(_run_fold)(job, fold.trains_on, fold.predicts) for fold in self.folds])
         parts = [
             result.forecast.assign_coords(fold=("station", [k] * result.forecast.sizes["station"]))
             for k, result in enumerate(results)

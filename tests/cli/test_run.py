@@ -102,6 +102,7 @@ def test_hourly_grib_gives_what_daily_netcdf_does_and_finished_steps_are_skipped
         (value,) = next(image.sample([(float(climate.lon[2, 3]), float(climate.lat[2, 3]))]))
     assert value == pytest.approx(float(climate.return_level[1, 2, 3]), rel=0.05)
     assert json.loads(run("info rea6 --json"))["sizes"] == {"time": 1488, "rlat": 5, "rlon": 6}
+    assert json.loads(run("info rea6/COSMO_REA6_CONST.grb --json"))["kind"] == "grid"
 
     assert run("run a/job.toml").count("already") == 6
     job = Path("a/job.toml")

@@ -6,11 +6,13 @@ from pathlib import Path
 
 import arviz
 import netCDF4
+import numpy as np
 import pytest
 import xarray as xr
 
 import gridpp
 from gridpp._namesake import warn_of_namesake
+from gridpp.plot._files import plot_file
 
 V1 = Path(__file__).parent / "v1"
 
@@ -23,6 +25,20 @@ def test_version_1_files_give_their_stored_predictions():
     ):
         products = model.predict(V1 / source, fields=fields).to_dataset(quantiles=[0.9], thresholds=[14])
         xr.testing.assert_allclose(products.compute(), xr.load_dataset(V1 / name), atol=0.02)
+
+
+def test_version_1_climatologies_and_cross_validations_open(tmp_path):
+    table = xr.load_dataset(V1 / "table.nc")
+    means = gridpp.load(V1 / "station_climatology.nc").predict(table).mean()
+    np.testing.assert_allclose(means[0], table.gust.mean("time"), rtol=1e-6)
+    scores = gridpp.verify.compare(V1 / "crossval.nc", reference=V1 / "crossval_local.nc")
+    assert scores.mean_score[0].sel(score="CRPS") == pytest.approx(
+        xr.load_dataset(V1 / "crossval.nc").crps.mean().item()
+    )
+    assert scores.coefficient_energy_score[0].notnull().all()
+    climate = gridpp.load(V1 / "model.nc").predict(table).climatology(thresholds=[14], return_periods=[2])
+    np.testing.assert_allclose(climate.return_level, xr.load_dataset(V1 / "climatology.nc").return_level, atol=0.3)
+    plot_file(V1 / "climatology.nc", tmp_path / "map.png", return_period=2)
 
 
 def test_a_model_survives_saving_and_opens_in_arviz(small_model, tmp_path):

@@ -3,6 +3,8 @@
 import json
 import shutil
 import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -38,10 +40,9 @@ def folder(small_model, small_table, tmp_path_factory):
 
 
 def test_outputs_meet_cf(folder, tmp_path):
-    if not shutil.which("compliance-checker"):
-        pytest.skip("needs the IOOS compliance-checker on the PATH")
+    checker = Path(sys.executable).with_name("compliance-checker")
     files, report = sorted(map(str, folder.glob("*.nc"))), tmp_path / "report.json"
-    command = ["compliance-checker", "-t", "cf:1.10", "-c", "strict", "-f", "json_new", "-o", str(report), *files]
+    command = [checker, "-t", "cf:1.10", "-c", "strict", "-f", "json_new", "-o", str(report), *files]
     assert "exceptions occurred" not in subprocess.run(command, capture_output=True, text=True).stderr
     results = json.loads(report.read_text())
     assert len(results) == 7

@@ -144,7 +144,7 @@ def test_a_failed_write_keeps_the_old_file(stored, tmp_path, monkeypatch):
 )
 def test_maps_of_a_climatology_say_what_it_stands_for(stored, tmp_path, monkeypatch, options, title):
     axes = []
-    monkeypatch.setattr(_files, "_save", lambda figure, _: axes.extend(figure.axes))
+    monkeypatch.setattr(_files.Figure, "savefig", lambda figure, path, **_: axes.extend(figure.axes) or path.touch())
     _files.plot_file(stored, tmp_path / "map.png", **options)
     assert [ax.get_title() for ax in axes] == [f"{title}\nfrom months 9-10 of 2010"]
 

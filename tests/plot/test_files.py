@@ -59,8 +59,8 @@ def folder(tmp_path_factory):
 )
 def test_what_is_shown(folder, monkeypatch, name, options, titles):
     axes = []
-    monkeypatch.setattr(_files, "_save", lambda figure, _: axes.extend(figure.axes))
-    _files.plot_file(folder / f"{name}.nc", folder / "map.png", **options)
+    monkeypatch.setattr(_files.Figure, "savefig", lambda figure, path, **_: axes.extend(figure.axes) or path.touch())
+    _files.plot_file(folder / f"{name}.nc", folder / "map.png", overwrite=True, **options)
     assert [ax.get_title() for ax in axes] == titles
     assert {ax.get_xlabel() for ax in axes} == {_synthetic.NOTE}
 

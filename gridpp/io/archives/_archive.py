@@ -187,7 +187,8 @@ def _report(timed: list[Part], variables: dict[str, xr.Variable], gaps: list[str
     if "vmax" not in variables and (instant := [name for name in INSTANT_GUSTS if name in variables]):
         warn(
             f"The archive has no vmax. Its {instant[0]} is the gust at an instant, which is lower than the maximum "
-            f"over an interval (ERA5's fg10). To use it all the same, give names={{'vmax': '{instant[0]}'}}."
+            f"over an interval (ERA5's fg10). To use it all the same, give --name vmax={instant[0]} "
+            f"(names={{'vmax': '{instant[0]}'}})."
         )
     halves = [maps for part in timed for maps in part.maps if maps.role in COMPONENTS]
     if halves and "vmean" not in variables:

@@ -249,5 +249,5 @@ def test_a_grid_too_large_for_memory(tmp_path):
 def test_without_eccodes(tmp_path, monkeypatch):
     path = saved(tmp_path / "a.grb", gust())
     monkeypatch.setitem(sys.modules, "eccodes", None)
-    with pytest.raises(InputError, match=r"a\.grb: reading GRIB needs ecCodes.*xgridpp\[grib\]"):
+    with pytest.raises(InputError, match=r"a\.grb: reading GRIB needs ecCodes.*\[grib\]"):
         open_archive(path)
