@@ -94,9 +94,9 @@ class Model:
     ) -> Forecast:
         """The lazy predictive distribution for a station table or an archive.
 
-        Sub-daily input is aggregated to days over the model's own hours.
         It integrates over all posterior draws and the kriging variance or, given `fields` from
         `krige`, over those joint draws. `grid` supplies the terrain where the archive has none.
+        Sub-daily input is aggregated to days over the model's own hours.
         """
         self._warn_if_unconverged()
         if (table := as_table_if_one(data)) is not None:

@@ -118,10 +118,11 @@ def test_a_job_splits_years_and_cross_validates(run, small_table):
     table.gust.to_pandas().to_csv("fx.csv")
     source = 'stations = "stations.csv"\ndata.gust = "fx.csv"'
     Path("job.toml").write_text(
-        f'[verify]\njson = true\n[crossval]\nmodel = "climatology"\nworkers = 1\n'
+        f'[verify]\njson = true\n[fit]\nmodel = "climatology"\n[crossval]\nworkers = 1\n'
         f'[[prepare]]\n{source}\nyears = "odd"\noutput = "train.nc"\n[[prepare]]\n{source}\nyears = "2002,2004-2009"\n'
     )
-    assert '"first": "2002-01-01"' in run("run job.toml")
+    printed = run("run job.toml")
+    assert '"first": "2002-01-01"' in printed and '"climatology": "each station' in printed
     assert xr.load_dataset("train.nc").sizes["time"] == 122
     line = "prepare --stations stations.csv --data gust=fx.csv -o x.nc --years"
     assert "no day in the years 1990" in run(f"{line} 1990", 2) and "Give odd" in run(f"{line} 02-05", 2)
