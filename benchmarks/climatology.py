@@ -28,9 +28,10 @@ def main(years=25):
         archive = xr.open_zarr(folder / "in.zarr")
 
         def ours(data=archive):
-            gridpp.write(model.predict(data, grid=grid_file).climatology(), folder / "out.zarr", overwrite=True)
+            climate = model.predict(data, grid=grid_file).climatology(months="1-12")  # warns that it extrapolates
+            gridpp.write(climate, folder / "out.zarr", overwrite=True)
 
-        ours(archive.isel(time=slice(30)))  # compiles and warms up
+        ours(archive.isel(time=slice(365)))  # compiles and warms up
         plain_time = best_time(lambda: archive.mean("time").compute())
         with memory.sample("ours"):
             our_time = best_time(ours, 1)
