@@ -60,9 +60,12 @@ def _other_format(path: Path) -> "xr.Dataset":
     from gridpp.io.archives._grid import as_grid
 
     try:
-        return open_archive(path)
+        archive = open_archive(path)
     except InputError as error:
         try:
             return as_grid(path)
         except InputError:
             raise error from None
+    # GRIB dates even its constants.
+    is_constant = archive.sizes["time"] == 1 and "elevation" in archive and not {"vmax", "vmean"} & set(archive)
+    return as_grid(path) if is_constant else archive
