@@ -83,9 +83,14 @@ class Window:
     def has_hours_of(self, other: "Window") -> bool:
         return (self.start, self.length) == (other.start, other.length)
 
-    def in_months(self, times: pd.Index) -> np.ndarray:
+    @property
+    def month_numbers(self) -> list[int]:
+        """From the first to the last, which may lie in the next year."""
         first, last = _ends(self.months or "1-12")
-        return (np.asarray(times.month) - first) % 12 <= (last - first) % 12
+        return [(first - 1 + k) % 12 + 1 for k in range((last - first) % 12 + 1)]
+
+    def in_months(self, times: pd.Index) -> np.ndarray:
+        return np.isin(times.month, self.month_numbers)
 
     def steps(self, seconds: np.ndarray, intervals: np.ndarray | int, statistic: str) -> Steps:
         """Which of the intervals that end at these rising times, counted from a midnight, go into which day."""

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from gridpp._errors import InputError, some, warn
@@ -36,7 +35,8 @@ def report_gaps(table: xr.Dataset, used: np.ndarray, observed: np.ndarray, targe
 
 
 def summary(table: xr.Dataset, used: np.ndarray) -> dict[str, Any]:
-    times = np.sort(table.time.values[used.any(axis=0)])
+    days = table.get_index("time")[used.any(axis=0)]
+    times = np.sort(days.values)
     return {
         "stations": int(used.any(axis=1).sum()),
         "observations": int(used.sum()),
@@ -44,7 +44,7 @@ def summary(table: xr.Dataset, used: np.ndarray) -> dict[str, Any]:
         "last": str(times[-1])[:10],
         "step_hours": step_hours(table),
         **{key: str(table.attrs[key]) if key in table.attrs else None for key in ("hours", "months", "min_values")},
-        "months_seen": _months(table.get_index("time")[used.any(axis=0)]),
+        "months_seen": from_longest_gap(np.unique(days.month).tolist()) if hasattr(days, "month") else None,
     }
 
 
@@ -56,12 +56,10 @@ def step_hours(data: xr.Dataset) -> float | None:
     return float(np.diff(np.sort(index.values)).astype("timedelta64[s]").min() / np.timedelta64(1, "h"))
 
 
-def _months(times: pd.Index) -> list[int] | None:
-    """Those that occur, starting after the longest gap so that a winter stays whole."""
-    if not hasattr(times, "month"):
-        return None
-    months = np.unique(times.month)
-    return np.roll(months, -np.argmax((months - np.roll(months, 1)) % 12)).tolist()
+def from_longest_gap(months: list[int]) -> list[int]:
+    """Sorted months, turned to start after their longest gap so that a winter stays whole."""
+    first = int(np.argmax((months - np.roll(months, 1)) % 12))
+    return months[first:] + months[:first]
 
 
 def station_coords(table: xr.Dataset) -> dict[str, Any]:

@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 
 from gridpp._errors import InputError, some, warn
+from gridpp.io._window import Window
+from gridpp.models._records import from_longest_gap
 
 SEASONS = {"DJF": (12, 1, 2), "MAM": (3, 4, 5), "JJA": (6, 7, 8), "SON": (9, 10, 11)}
 
@@ -31,7 +33,7 @@ def chosen_months(times: Any, training: dict[str, Any], months: str | None) -> l
     _check_days(times)
     held, trained = set(times.month.tolist()), training_months(training)
     if months is not None:
-        asked = _parse(months)
+        asked = Window(months=months).month_numbers
         if lacking := [month for month in asked if month not in held]:
             raise InputError(f"the input has no day in month {some(lacking, 12)}. Add the data, or narrow the months.")
         if trained and (beyond := [month for month in asked if month not in trained]):
@@ -48,16 +50,13 @@ def chosen_months(times: Any, training: dict[str, Any], months: str | None) -> l
         warn(f"{stands}: the model was not fitted to {runs(unused)}. Choose the months with --months (months=).")
     elif training["months"] and len(kept) < len(trained):
         warn(f"{stands}: the input lacks the rest of {runs(trained)}. Choose the months with --months (months=).")
-    if trained or len(kept) == 12:
-        return kept
-    first = int(np.argmax((kept - np.roll(kept, 1)) % 12))  # after the longest gap, so a winter stays whole
-    return kept[first:] + kept[:first]
+    return kept if trained else from_longest_gap(kept)
 
 
 def training_months(training: dict[str, Any]) -> list[int]:
     """As chosen, or as seen. Older model files tell them only if their record is short. Empty if unknown."""
     if training["months"]:
-        return _parse(training["months"])
+        return Window(months=training["months"]).month_numbers
     if training.get("months_seen"):
         return list(training["months_seen"])
     ends = [re.match(r"(\d+)-(\d\d)-", str(training[key])) for key in ("first", "last")]
@@ -113,14 +112,6 @@ def runs(numbers: list[int]) -> str:
         else:
             spans.append([number, number])
     return ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in spans)
-
-
-def _parse(months: str) -> list[int]:
-    match = re.fullmatch(r"(\d+)(?: ?[-–] ?(\d+))?", str(months).strip())
-    if not match or not all(1 <= int(end) <= 12 for end in match.groups(match[1])):
-        raise InputError(f"months is {months!r}. Give the first and last, from 1 to 12, as in 5-10 or 11-3.")
-    first, last = map(int, match.groups(match[1]))
-    return [(first - 1 + k) % 12 + 1 for k in range((last - first) % 12 + 1)]
 
 
 def _check_days(times: Any) -> None:

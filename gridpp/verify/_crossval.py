@@ -23,13 +23,14 @@ from gridpp.io._table import as_table
 from gridpp.models._families import Spec
 from gridpp.models.gumbel._posterior import Posterior, input_variables
 from gridpp.models.gumbel._spec import GumbelSpec, spec_to_dict
+from gridpp.products._classes import WARNING_LEVELS
 from gridpp.products._forecast import checked_requests
 from gridpp.verify._coefficients import coefficients_at
 from gridpp.verify._folds import Fold, own_folds, withholding_folds
 
 _Source = str | PathLike[str] | xr.Dataset
 QUANTILES = (0.75, 0.95, 0.99, 0.999)
-THRESHOLDS = (14.0, 18.0, 25.0, 29.0, 33.0)
+THRESHOLDS = tuple(map(float, WARNING_LEVELS))
 #: The attribute that says how stations were withheld.
 SCHEME = "cross_validation"
 

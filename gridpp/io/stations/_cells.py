@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from gridpp.io._crs import on_sphere
+
 #: How far, in radians, a grid of one cell is taken to reach: 20 km.
 _LONE_CELL = 20 / 6371
 #: The share of a cell by which rounded positions may miss an edge.
@@ -22,7 +24,7 @@ class Stencil:
 
 def among_cells(cell_lon: np.ndarray, cell_lat: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> Stencil:
     """The nearest of cells in no order. A point is inside if cells surround it, or one is within half a spacing."""
-    centres, points = _vectors(cell_lon, cell_lat), _vectors(lon, lat)
+    centres, points = on_sphere(cell_lon, cell_lat), on_sphere(lon, lat)
     tree, known = _tree(centres)
     distance, near = tree.query(points, list(range(1, min(12, tree.n) + 1)))
     inside = distance[:, 0] <= _LONE_CELL
@@ -40,10 +42,10 @@ def on_grid(cell_lon: np.ndarray, cell_lat: np.ndarray, lon: np.ndarray, lat: np
     The nearest cell reaches half a spacing beyond the outermost centres; interpolation ends at them.
     """
     regular = cell_lon.ndim == 1
-    centres = _vectors(*(np.meshgrid(cell_lon, cell_lat) if regular else (cell_lon, cell_lat)))
+    centres = on_sphere(*(np.meshgrid(cell_lon, cell_lat) if regular else (cell_lon, cell_lat)))
     ny, nx = centres.shape[:2]
     tree, known = _tree(centres.reshape(-1, 3))
-    nearest = known[tree.query(_vectors(lon, lat))[1]]
+    nearest = known[tree.query(on_sphere(lon, lat))[1]]
     if regular:
         rows = np.argsort(cell_lat)
         y = _along(cell_lat[rows], lat)
@@ -62,12 +64,6 @@ def on_grid(cell_lon: np.ndarray, cell_lat: np.ndarray, lon: np.ndarray, lat: np
     return Stencil(rows[row] * centres.shape[1] + columns[column], weights, inside)
 
 
-def _vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """Unit vectors, whose straight distances rank as those along great circles do."""
-    lon, lat = np.deg2rad(lon), np.deg2rad(lat)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
-
-
 def _tree(centres: np.ndarray) -> tuple[KDTree, np.ndarray]:
     known = np.flatnonzero(np.isfinite(centres).all(axis=1))
     return KDTree(centres[known], balanced_tree=False, compact_nodes=False), known
@@ -75,7 +71,7 @@ def _tree(centres: np.ndarray) -> tuple[KDTree, np.ndarray]:
 
 def _on_plane(vectors: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Vectors over (point, k, 3) as east + i north, in the stereographic plane that touches each point."""
-    axes = _vectors(lon + 90, 0 * lat), _vectors(lon, lat + 90), _vectors(lon, lat)
+    axes = on_sphere(lon + 90, 0 * lat), on_sphere(lon, lat + 90), on_sphere(lon, lat)
     east, north, up = (np.einsum("pkc,pc->pk", vectors, axis) for axis in axes)
     return (east + 1j * north) / np.maximum(1 + up, 1e-12)
 

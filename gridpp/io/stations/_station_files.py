@@ -1,6 +1,5 @@
 """Finding station files among paths, patterns, folders and zips, and reading their bytes within a limit."""
 
-import glob
 import gzip
 import os
 import re
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gridpp._errors import InputError, some
+from gridpp.io._files import expand
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -60,14 +60,7 @@ def find_files(paths: Paths, name: str) -> list[Path]:
     entries = [paths] if isinstance(paths, str | os.PathLike) else paths
     if not isinstance(entries, Sequence) or not entries or not all(isinstance(e, str | os.PathLike) for e in entries):
         raise InputError(f"{name} must be the path of a file or folder, a pattern, or a list of one or more.")
-    files = []
-    for entry in entries:
-        path = Path(entry).expanduser()
-        matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
-        if not matches:
-            raise InputError(f"{entry}: no such file, and none matches it as a pattern. Check the path.")
-        for match in matches:
-            files += _in_folder(match) if match.is_dir() else [match]
+    files = [file for match in expand(entries) for file in (_in_folder(match) if match.is_dir() else [match])]
     return list({file.resolve(): file for file in files}.values())
 
 
