@@ -23,7 +23,27 @@ def mix(*keys: np.ndarray) -> np.ndarray:
     return state
 
 
+def keys_of_times(times: Iterable[object]) -> np.ndarray:
+    return keys_of_labels(time.isoformat() if hasattr(time, "isoformat") else time for time in times)
+
+
+def uniform_noise(stream: object, members: int, times: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Independent numbers in (0, 1) over (member, time, place), from the keys of the last two.
+
+    `stream` is a seed, or a label that holds one.
+    """
+    bits = mix(keys_of_labels([stream]), np.arange(members)[:, None, None], times[:, None], places)
+    return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
 def gumbel_noise(seed: int, members: int, times: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Independent standard Gumbel numbers over (member, time, place), from the keys of the last two."""
-    bits = mix(keys_of_labels([seed]), np.arange(members)[:, None, None], times[:, None], places)
-    return -np.log(-np.log(((bits >> np.uint64(12)) + 0.5) * 2.0**-52))
+    """As `uniform_noise`, but standard Gumbel."""
+    return -np.log(-np.log(uniform_noise(seed, members, times, places)))
+
+
+def normal_rows(stream: object, times: np.ndarray, rows: int, width: int) -> np.ndarray:
+    """Standard normal numbers over (time, row, width). A row does not depend on how many follow it."""
+    out = np.empty((times.size, rows, width))
+    for values, key in zip(out, mix(keys_of_labels([stream]), times).tolist(), strict=True):
+        np.random.Generator(np.random.SFC64(key)).standard_normal(out=values)
+    return out

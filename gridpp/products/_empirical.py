@@ -14,10 +14,10 @@ from gridpp._errors import InputError
 from gridpp._limits import check_bytes
 from gridpp.distributions import _requests, _sample
 from gridpp.distributions._noise import gumbel_noise, keys_of_labels
-from gridpp.io._format import joined_notes
 from gridpp.models._empirical import Empirical
 from gridpp.products._coefficients import lazy, local_stations
-from gridpp.products._forecast import Forecast
+from gridpp.products._forecast import Forecast, Origin
+from gridpp.products._law import Law
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,27 +44,25 @@ class _SampleCases:
         check_bytes(f"{results:,} members or levels", 8 * results * prod(self.sizes.values()), "Ask for fewer.")
         return self
 
-    def sample(self, members: int, seed: int) -> da.Array:
-        keys = [da.from_array(keys_of_labels(self.data.indexes[dim]), -1) for dim in self.sizes]
+
+class _SampleLaw(Law):
+    def sample(self, cases: Any, members: int, seed: int) -> tuple[da.Array, str]:
+        keys = [da.from_array(keys_of_labels(cases.data.indexes[dim]), -1) for dim in cases.sizes]
         draw = partial(_members, members, seed)
-        pairs = (self.coefficients, "sr", keys[0], "t", keys[1], "s")
-        return da.blockwise(draw, "mts", *pairs, new_axes={"m": members}, concatenate=True, dtype=np.float32)
+        pairs = (cases.coefficients, "sr", keys[0], "t", keys[1], "s")
+        values = da.blockwise(draw, "mts", *pairs, new_axes={"m": members}, concatenate=True, dtype=np.float32)
+        return values, "Draws from each station's training observations, independent between places and times."
+
+    def check_climatology(self) -> None:
+        raise InputError("the preset climatology knows no weather, so it has no return levels. Use one like locmod.")
 
 
 def _members(members: int, seed: int, samples: np.ndarray, times: np.ndarray, places: np.ndarray) -> np.ndarray:
     return _sample.members(samples, gumbel_noise(seed, members, times, places)).astype(np.float32)
 
 
-class EmpiricalForecast(Forecast):
-    def __init__(self, fitted: Empirical, table: xr.Dataset) -> None:
-        model: Any = fitted
-        samples = da.from_array(fitted.constants.observed.values[local_stations(model, table)], -1)
-        cases: Any = _SampleCases(table, {dim: table.sizes[dim] for dim in ("time", "station")}, samples)
-        self._posterior, self._target, self._cases, self._sources = model, fitted.target, cases, [table]
-        self._notes = joined_notes(fitted.attrs, table.attrs)
-
-    def climatology(self, **_: Any) -> xr.Dataset:
-        raise InputError("the preset climatology knows no weather, so it has no return levels. Use one like locmod.")
-
-    def __repr__(self) -> str:
-        return f"<gridpp.Forecast of {self._target}, the stations' own climatology>"
+def empirical_forecast(fitted: Empirical, table: xr.Dataset) -> Forecast:
+    model: Any = fitted
+    samples = da.from_array(fitted.constants.observed.values[local_stations(model, table)], -1)
+    cases: Any = _SampleCases(table, {dim: table.sizes[dim] for dim in ("time", "station")}, samples)
+    return Forecast(fitted, cases, _SampleLaw(), Origin([table], "each station's own training observations"))

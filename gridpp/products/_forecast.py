@@ -1,9 +1,9 @@
 """The lazy predictive distribution."""
 
 import copy
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from html import escape
-from typing import Any
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
@@ -16,18 +16,38 @@ from gridpp.distributions._requests import CDF, CRPS, EXCEEDANCE, LOCATION, MEAN
 from gridpp.io._crs import with_grid_mapping
 from gridpp.io._format import DATA_NOTE, joined_notes
 from gridpp.io._units import in_metres_per_second
+from gridpp.models._dependence import Dependence
+from gridpp.models._families import Fitted
 from gridpp.models.gumbel._posterior import Posterior
-from gridpp.products._cases import build_cases
+from gridpp.products import _rounding
+from gridpp.products._analysis import analysis_of
+from gridpp.products._cases import Cases, build_cases
 from gridpp.products._classes import WARNING_LEVELS
 from gridpp.products._climatology import climatology
-from gridpp.products._provenance import provenance
+from gridpp.products._coherent import Coherent
+from gridpp.products._law import Law
+from gridpp.products._provenance import ANALYSIS, provenance
 
+#: After the target's name, the variable that holds P(the rounded report > threshold).
+REPORTED = "exceedance_reported"
 _SPEED = "m s-1"
 _AXES = {
     "quantile": {"long_name": "quantile level", "units": "1"},
     "threshold": {"long_name": "threshold", "units": _SPEED},
     "member": {"long_name": "ensemble member", "standard_name": "realization", "units": "1"},
 }
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a forecast was made from."""
+
+    sources: list[xr.Dataset]
+    #: What its law integrates over, in words.
+    over: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    #: Whether the input's observations are taken for rounded reports.
+    rounded: bool = False
 
 
 class Forecast:
@@ -37,20 +57,18 @@ class Forecast:
     at 0. A case with a missing input is NaN.
     """
 
-    def __init__(self, _posterior: Posterior, _data: xr.Dataset, _fields: xr.Dataset | None) -> None:
-        self._posterior, self._target = _posterior, _posterior.target
-        self._cases = build_cases(_posterior, _data, _fields)
-        self._sources = [source for source in (_data, _fields) if source is not None]
-        self._notes = joined_notes(_posterior.attrs, *(source.attrs for source in self._sources))
+    def __init__(self, _fitted: Fitted, _cases: Cases, _law: Law, _origin: Origin) -> None:
+        self._fitted, self._target, self._cases, self._law, self._origin = _fitted, _fitted.target, _cases, _law, _origin
+        self._notes = joined_notes(_fitted.attrs, *(source.attrs for source in _origin.sources))
 
     def mean(self) -> xr.DataArray:
         """The expected value."""
-        return self._mean(self._cases.evaluate([MEAN], [0])[0])
+        return self._mean(self._evaluate([MEAN], [0])[0])
 
     def quantile(self, q: ArrayLike) -> xr.DataArray:
         """Quantiles at one probability, or at several along a `quantile` dimension."""
         q = _probabilities(q)
-        return self._quantile(self._cases.evaluate([QUANTILE] * q.size, _levels(q)), q)
+        return self._quantile(self._evaluate([QUANTILE] * q.size, _levels(q)), q)
 
     def exceedance(self, threshold: ArrayLike | xr.DataArray) -> xr.DataArray:
         """P(target > threshold), for one speed, several along a `threshold` dimension, or a field of them."""
@@ -62,35 +80,37 @@ class Forecast:
 
     def crps(self, observations: xr.DataArray) -> xr.DataArray:
         """The continuous ranked probability score, ∫ (F(y) − 1{y ≥ observation})² dy."""
-        return self._crps(self._cases.evaluate([CRPS], self._aligned(observations))[0])
+        return self._crps(self._evaluate([CRPS], self._aligned(observations))[0])
 
     def sample(self, members: int, *, seed: int = 0) -> xr.DataArray:
         """Random values along a `member` dimension.
 
-        With coefficient fields, member m uses joint draw m on every day; the Gumbel noise is
-        independent between places and days. Without them, all values are independent.
+        Members share each time's residual field, so they hang together in space; times are independent. With
+        coefficient fields, member m also uses joint draw m on every day. A model that has not learnt the
+        residuals' dependence draws them independently.
         """
         check_size("members", members, MOST_MEMBERS)
         check_count("seed", seed, 0)
-        shared = "coefficient fields are joint draws" if self._cases.joint_draws else "so are the coefficients"
-        values = self._cases.sized_for(members).sample(members, seed)
+        values, comment = self._law.sample(self._cases.sized_for(members), members, seed)
         array = self._label(values, "member", "ensemble member", _SPEED, member=np.arange(members))
-        return array.assign_attrs(comment=f"Gumbel noise is independent between places and times; {shared}.")
+        return array.assign_attrs(comment=comment)
 
     def location(self) -> xr.DataArray:
         """The posterior mean of the Gumbel location, with any subtracted mean wind added back."""
-        return self._label(self._cases.evaluate([LOCATION], [0])[0], "location", "Gumbel location", _SPEED)
+        return self._label(self._evaluate([LOCATION], [0])[0], "location", "Gumbel location", _SPEED)
 
     def scale(self) -> xr.DataArray:
         """The posterior mean of the Gumbel scale."""
-        return self._label(self._cases.evaluate([SCALE], [0])[0], "scale", "Gumbel scale", _SPEED)
+        return self._label(self._evaluate([SCALE], [0])[0], "scale", "Gumbel scale", _SPEED)
 
     def to_dataset(
         self, *, quantiles: ArrayLike = (), thresholds: ArrayLike = (), members: int = 0, seed: int = 0
     ) -> xr.Dataset:
         """The mean and the chosen products from one pass over the input, in the layout of a prediction file.
 
-        Where the input holds the target, so does the result, with `crps` and `pit`.
+        Where the input holds the target, so does the result, with `crps` and `pit`. At stations, a model with
+        `rounding` adds their `resolution` and the probability that the report exceeds each threshold, and
+        randomises `pit` by `seed`.
         """
         q, u = checked_requests(quantiles, thresholds, members, seed)
         sized = copy.copy(self)
@@ -123,10 +143,11 @@ class Forecast:
             draws: Draws of the coefficients; by default 128, or all of the stored fields.
             seed: Of the kriging error's draws.
         """
+        self._law.check_climatology()
         return climatology(
-            self._posterior,
+            cast(Posterior, self._fitted),
             self._cases,
-            self._sources,
+            self._origin.sources,
             thresholds=np.unique(_numbers(thresholds, "thresholds", least=0)),
             return_periods=np.unique(_numbers(return_periods, "return_periods", least=0)),
             by=by,
@@ -140,10 +161,11 @@ class Forecast:
         """A copy whose one-off kriging is computed now and kept in memory, on the cluster if there is one."""
         kept = copy.copy(self)
         kept._cases = replace(self._cases, coefficients=self._cases.coefficients.persist())
+        kept._law = self._law.persist()
         return kept
 
     def _dataset(self, q: np.ndarray, u: np.ndarray, members: int, seed: int) -> xr.Dataset:
-        values = self._cases.evaluate([MEAN, *[QUANTILE] * q.size, *[EXCEEDANCE] * u.size], [0, *_levels(q), *u])
+        values = self._evaluate([MEAN, *[QUANTILE] * q.size, *[EXCEEDANCE] * u.size], [0, *_levels(q), *u])
         arrays = [self._mean(values[0])]
         if q.size:
             arrays.append(self._quantile(values[1 : 1 + q.size], q))
@@ -151,35 +173,52 @@ class Forecast:
             arrays.append(self._label_probability(values[1 + q.size :], EXCEEDANCE, threshold=u))
         if members:
             arrays.append(self.sample(members, seed=seed))
-        variables = {array.name: array.variable for array in arrays}
+        variables: dict[Any, xr.Variable] = {array.name: array.variable for array in arrays}
         if self._target in self._cases.data.data_vars:
             observed = self._aligned(self._cases.data[self._target]).transpose(*self._cases.sizes)
-            crps, pit = self._cases.evaluate([CRPS, CDF], observed)
             variables[self._target] = self._label(observed.astype(np.float32).data, "", "observed", _SPEED).variable
-            variables["crps"] = self._crps(crps).variable
-            variables["pit"] = self._label(pit, "pit", "probability integral transform", "1").variable
+            variables |= {name: array.variable for name, array in self._verified(observed, u, seed).items()}
         coords = {name: coord.variable for array in arrays for name, coord in array.coords.items()}
         settings = {"quantiles": q.tolist(), "thresholds": u.tolist(), "members": members, "seed": seed}
-        if self._cases.joint_draws:
-            settings["fields"] = self._sources[1].attrs.get("settings")
-        attrs = provenance("prediction", self._posterior, settings, *self._sources)
-        return with_grid_mapping(xr.Dataset(variables, coords, attrs))
+        attrs = provenance("prediction", self._fitted, settings | self._origin.settings, *self._origin.sources)
+        if ANALYSIS in self._law.attrs:
+            attrs["title"] = f"{self._fitted.spec.name} analysis"
+        return with_grid_mapping(xr.Dataset(variables | self._law.variables, coords, attrs | self._law.attrs))
+
+    def _verified(self, observed: xr.DataArray, u: np.ndarray, seed: int) -> dict[str, xr.DataArray]:
+        """The variables that need the observations."""
+        crps, pit = self._evaluate([CRPS, CDF], observed)
+        words, more = "probability integral transform", {}
+        if self._origin.rounded:
+            steps = _rounding.steps_of(observed)
+            low, high = (self._evaluate([CDF], observed + side * steps / 2)[0] for side in (-1, 1))
+            pit = _rounding.randomised(low, high, observed, seed)
+            words += ", randomised over the report's rounding interval"
+            known = steps.where(observed.notnull()).astype(np.float32)
+            more["resolution"] = self._label(known.data, "", "step to which the report was rounded", _SPEED)
+            if u.size:
+                bounds = (_rounding.least_exceeding(threshold, observed, steps) for threshold in u.tolist())
+                values = da.concatenate([self._evaluate([EXCEEDANCE], bound) for bound in bounds])
+                name = "probability that the rounded report exceeds the threshold"
+                more[f"{self._target}_{REPORTED}"] = self._label(values, REPORTED, name, "1", threshold=u)
+        return {"crps": self._crps(crps), "pit": self._label(pit, "pit", words, "1"), **more}
+
+    def _evaluate(self, kinds: list[int], arguments: list[float] | xr.DataArray) -> da.Array:
+        return self._law.evaluate(self._cases, kinds, arguments)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self._cases.sizes.items())
-        over = f"{self._posterior.size} posterior draws" + " and the kriging variance" * bool(
-            self._posterior.spec.spatial
-        )
-        if self._cases.joint_draws:
-            over = f"{self._sources[1].sizes['draw']} joint draws of the coefficient fields"
-        times = self._cases.data.indexes["time"]
-        lines = [
-            f"<gridpp.Forecast of {self._target} ({sizes}), lazy>",
-            f"model    {self._posterior.spec.name}, over {over}",
-            f"period   {str(times.min())[:10]} to {str(times.max())[:10]}",
-            "methods  mean, quantile, exceedance, cdf, sample, crps, location, scale, to_dataset, climatology",
-        ]
-        return "\n".join([*lines, f"note     {self._notes[DATA_NOTE]}"] if self._notes else lines)
+        times, given = self._cases.data.indexes["time"], self._law.attrs.get(ANALYSIS)
+        lines = {
+            "model": f"{self._fitted.spec.name}, over {self._origin.over}",
+            "analysis": given,
+            "period": f"{str(times.min())[:10]} to {str(times.max())[:10]}",
+            "methods": "mean, quantile, exceedance, cdf, sample, crps, to_dataset"
+            + ", location, scale, climatology" * (isinstance(self._fitted, Posterior) and not given),
+            "note": self._notes.get(DATA_NOTE),
+        }
+        head = f"<gridpp.Forecast of {self._target} ({sizes}), lazy>"
+        return "\n".join([head, *(f"{name:<9}{text}" for name, text in lines.items() if text)])
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
@@ -196,9 +235,9 @@ class Forecast:
 
     def _probability(self, kind: int, x: ArrayLike | xr.DataArray) -> xr.DataArray:
         if isinstance(x, xr.DataArray) and set(x.dims) & set(self._cases.sizes):
-            return self._label_probability(self._cases.evaluate([kind], self._aligned(x))[0], kind)
+            return self._label_probability(self._evaluate([kind], self._aligned(x))[0], kind)
         x = _numbers(in_metres_per_second(x, "thresholds") if isinstance(x, xr.DataArray) else x, "thresholds")
-        return self._label_probability(self._cases.evaluate([kind] * x.size, x.ravel().tolist()), kind, threshold=x)
+        return self._label_probability(self._evaluate([kind] * x.size, x.ravel().tolist()), kind, threshold=x)
 
     def _label_probability(self, values: da.Array, kind: int, **axis: np.ndarray) -> xr.DataArray:
         name, words = ("cdf", "not exceeding") if kind == CDF else ("exceedance", "exceeding")
@@ -208,7 +247,7 @@ class Forecast:
         data, dims = self._cases.data, list(self._cases.sizes)
         coords = {key: c.variable for key, c in data.coords.items() if set(c.dims) <= set(dims) and key not in _AXES}
         coords |= {dim: xr.Variable(dim, labels.ravel(), _AXES[dim]) for dim, labels in axis.items()}
-        attrs = {"long_name": f"{self._target}: {long_name}", "units": units, **self._notes}
+        attrs = {"long_name": f"{self._target}: {long_name}", "units": units, **self._notes, **self._law.attrs}
         array = xr.DataArray(values, coords, [*axis, *dims], f"{self._target}_{name}", attrs)
         return with_grid_mapping(array.squeeze([dim for dim, labels in axis.items() if labels.ndim == 0]))
 
@@ -234,6 +273,31 @@ class Forecast:
                     f"the values have {values.sizes[dim]} of {dim}, the forecast {self._cases.sizes[dim]}."
                 )
         return values
+
+
+def gumbel_forecast(
+    posterior: Posterior,
+    data: xr.Dataset,
+    fields: xr.Dataset | None,
+    *,
+    observations: xr.Dataset | None = None,
+    surroundings: xr.Dataset | None = None,
+    own_sites: bool = False,
+) -> Forecast:
+    """The forecast for a table or an archive; with `observations`, a station table, its analysis."""
+    cases = build_cases(posterior, data, fields, surroundings=surroundings, own_sites=own_sites)
+    dependence = Dependence.stored_in(posterior.constants)
+    law = Law() if dependence is None else Coherent(dependence)
+    if observations is not None:
+        law = analysis_of(posterior, cases, observations, surroundings)
+    over = f"{posterior.size} posterior draws" + " and the kriging variance" * bool(posterior.spec.spatial)
+    settings: dict[str, Any] = {"own_sites": True} if own_sites else {}
+    if fields is not None:
+        over = f"{fields.sizes['draw']} joint draws of the coefficient fields"
+        settings["fields"] = fields.attrs.get("settings")
+    sources = [source for source in (data, fields, observations) if source is not None]
+    rounded = posterior.spec.rounding and "station" in cases.sizes
+    return Forecast(posterior, cases, law, Origin(sources, over, settings, rounded))
 
 
 def checked_requests(quantiles: ArrayLike, thresholds: ArrayLike, members: int, seed: int) -> tuple[np.ndarray, ...]:

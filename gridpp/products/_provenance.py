@@ -7,10 +7,13 @@ import xarray as xr
 
 from gridpp._version import __version__
 from gridpp.io._format import joined_notes, stamp
-from gridpp.models.gumbel._posterior import Posterior
+from gridpp.models._families import Fitted
+
+#: The attributes that say what an analysis was conditioned on, and that its own stations were among that.
+ANALYSIS, IN_SAMPLE = "analysis", "in_sample"
 
 
-def provenance(kind: str, posterior: Posterior, settings: dict[str, Any], *sources: xr.Dataset) -> dict[str, Any]:
+def provenance(kind: str, posterior: Fitted, settings: dict[str, Any], *sources: xr.Dataset) -> dict[str, Any]:
     attrs = {
         "Conventions": "CF-1.10",
         "title": f"{posterior.spec.name} {kind}",

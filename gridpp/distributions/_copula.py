@@ -1,0 +1,124 @@
+"""A predictive law whose normal score Φ⁻¹(F(y)) is no longer standard, because part of the residual is known.
+
+A `case` is (coefficients, design, offset, n_location), and a `law` is `_reduced.evaluate` or `_mixture.evaluate`.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
+
+from gridpp._simd import compiled
+from gridpp.distributions._requests import CDF, CRPS, EXCEEDANCE, MEAN, QUANTILE, SCALE
+
+Evaluate = Callable[..., np.ndarray]
+
+_REACH, _PER_UNIT = 32, 256  # of the table of levels
+_HERMITE, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_LEGENDRE, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(20)
+_TAIL = 5.0  # scores beyond it add under 1e-6 to a CRPS
+_ONE_SD = -np.log(-log_ndtr(np.array([-1.0, 1.0])))
+_VALUES_PER_SLAB = 3_000_000
+
+
+def levels(scores: np.ndarray) -> np.ndarray:
+    """The Gumbel levels −log(−log Φ(z)) of normal scores, to 2e-6."""
+    out = np.empty(scores.shape)
+    _interpolate(_level_table(), np.ascontiguousarray(scores, dtype=float).ravel(), out.ravel())
+    return out
+
+
+def attenuation(law: Evaluate, case: tuple) -> np.ndarray:
+    """The correlation of each case's normal score with its residual's, over (time, place).
+
+    It is the Gumbel's width over the predictive law's. The rest is doubt about the coefficients, of which other
+    stations' residuals say nothing.
+    """
+    scale, low, high = law(*case, np.array([SCALE, QUANTILE, QUANTILE]), np.array([0.0, *_ONE_SD])).astype(float)
+    width = scale * (_ONE_SD[1] - _ONE_SD[0])
+    return width / np.maximum(high - low, width)
+
+
+def evaluate(law: Evaluate, case: tuple, kriged: np.ndarray, kinds: np.ndarray, arguments: np.ndarray) -> np.ndarray:
+    """As `law`, given the residual score's conditional mean and explained variance over (2, time, place)."""
+    out = np.empty((kinds.size, *kriged.shape[1:]), np.float32)
+    informed = kriged.any(axis=(0, 2))
+    nodes = kinds.size + _HERMITE.size + 2 * _LEGENDRE.size * (CRPS in kinds)
+    for times in slabs(np.flatnonzero(~informed), out[:, 0].size):
+        out[:, times] = law(*at(case, times), kinds, arguments if arguments.ndim == 1 else arguments.take(times, 1))
+    for times in slabs(np.flatnonzero(informed), nodes * out.shape[2]):
+        part = at(case, times)
+        share = attenuation(law, part)
+        mean, sd = share * kriged[0, times], np.sqrt(1 - share**2 * kriged[1, times])
+        given = arguments[:, None, None] if arguments.ndim == 1 else arguments.take(times, 1)
+        out[:, times] = _shifted(law, part, mean, sd, kinds, np.broadcast_to(given, (kinds.size, *given.shape[1:])))
+    return out
+
+
+def at(case: tuple, times: np.ndarray) -> tuple:
+    coefficients, design, offset, n_location = case
+    return coefficients, design.take(times, 1), offset.take(times, 0), n_location
+
+
+def slabs(times: np.ndarray, values_per_time: int) -> Iterator[np.ndarray]:
+    """Few enough times at once for the working arrays to stay small beside a chunk."""
+    step = max(1, _VALUES_PER_SLAB // values_per_time)
+    return (times[start : start + step] for start in range(0, times.size, step))
+
+
+def _shifted(
+    law: Evaluate, case: tuple, mean: np.ndarray, sd: np.ndarray, kinds: np.ndarray, given: np.ndarray
+) -> np.ndarray:
+    def speeds(standard: np.ndarray) -> np.ndarray:
+        return law(*case, np.full(len(standard), QUANTILE), levels(mean + sd * standard))
+
+    def standard(kind: int, y: np.ndarray) -> np.ndarray:
+        """The score under the new law, from whichever tail was asked for, since that one is precise."""
+        p = law(*case, np.full(len(y), kind), np.broadcast_to(y, (len(y), *mean.shape)).copy()).astype(float)
+        return ((ndtri(p) if kind == CDF else -ndtri(p)) - mean) / sd
+
+    out = np.empty((kinds.size, *mean.shape), np.float32)
+    for kind in set(kinds.tolist()):
+        rows = np.flatnonzero(kinds == kind)
+        if kind == QUANTILE:
+            out[rows] = speeds(ndtri_exp(-np.exp(-given[rows])))
+        elif kind == MEAN:
+            out[rows] = _weighted(_HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum(), speeds(_HERMITE[:, None, None]))
+        elif kind in (CDF, EXCEEDANCE):
+            out[rows] = ndtr(standard(kind, given[rows]) * (1 if kind == CDF else -1))
+        elif kind == CRPS:
+            for row in rows:
+                out[row] = _crps(speeds, given[row], standard(CDF, given[row : row + 1])[0])
+        else:
+            raise ValueError(f"request {kind} has no meaning for a conditioned law")
+    return out
+
+
+def _crps(speeds: Callable[[np.ndarray], np.ndarray], y: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """Twice the quantile score's integral over all levels, taken apart at the observation's, where it has a kink."""
+    middle, total = np.clip(score, -_TAIL, _TAIL), np.zeros(score.shape)
+    for side in (-1, 1):
+        half = (side * _TAIL - middle) / 2
+        nodes = middle + half * (1 + _LEGENDRE[:, None, None])
+        loss = np.abs(speeds(nodes) - y) * ndtr(-side * nodes) * np.exp(-0.5 * nodes**2)
+        total += np.abs(half) * _weighted(_LEGENDRE_WEIGHTS, loss)
+    return total * np.sqrt(2 / np.pi)
+
+
+def _weighted(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A sum in a fixed order, which BLAS would vary with the chunk's shape."""
+    return sum((weight * value for weight, value in zip(weights, values, strict=True)), np.zeros(values.shape[1:]))
+
+
+@cache
+def _level_table() -> np.ndarray:
+    return -np.log(-log_ndtr(np.linspace(-_REACH, _REACH, 2 * _REACH * _PER_UNIT + 1)))
+
+
+@compiled
+def _interpolate(table: np.ndarray, scores: np.ndarray, out: np.ndarray) -> None:
+    for i in range(scores.size):
+        position = (scores[i] + _REACH) * _PER_UNIT
+        j = int(min(position, table.size - 2)) if position > 0 else 0
+        out[i] = table[j] + (position - j) * (table[j + 1] - table[j])

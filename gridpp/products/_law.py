@@ -1,0 +1,70 @@
+"""How a forecast's cases become values. This plain law treats every case alone; others build on it."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from gridpp.distributions import _mixture, _reduced
+from gridpp.distributions._noise import gumbel_noise, keys_of_labels, keys_of_times, mix
+from gridpp.distributions._requests import QUANTILE
+from gridpp.products._cases import Cases
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    def evaluate(self, cases: Cases, kinds: list[int], arguments: list[float] | xr.DataArray) -> da.Array:
+        """As `Cases.evaluate`."""
+        return cases.evaluate(kinds, arguments)
+
+    def sample(self, cases: Cases, members: int, seed: int) -> tuple[da.Array, str]:
+        """Values over (member, time, *places), and a sentence on what they share."""
+        draw = partial(_members, cases.joint_draws, members, seed)
+        values = cases.map(draw, members, (time_keys(cases), "t"), (label_keys(cases), axes(cases)[1:]))
+        shared = "coefficient fields are joint draws" if cases.joint_draws else "so are the coefficients"
+        return values, f"Gumbel noise is independent between places and times; {shared}."
+
+    def check_climatology(self) -> None:
+        """Raise if the law has none."""
+
+    def persist(self) -> "Law":
+        return self
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """For every product."""
+        return {}
+
+    @property
+    def variables(self) -> dict[Hashable, xr.Variable]:
+        """For a prediction file."""
+        return {}
+
+
+def axes(cases: Cases) -> str:
+    """The letters by which `Cases.map` knows time and the places."""
+    return "tyx"[: len(cases.sizes)]
+
+
+def places(cases: Cases) -> dict[Hashable, int]:
+    return dict(list(cases.sizes.items())[1:])
+
+
+def time_keys(cases: Cases) -> da.Array:
+    return da.from_array(keys_of_times(cases.data.indexes["time"]), cases.raw[0].chunks[:1])
+
+
+def label_keys(cases: Cases) -> da.Array:
+    labels = [keys_of_labels(cases.data[dim].values) for dim in places(cases)]
+    return da.from_array(mix(*np.meshgrid(*labels, indexing="ij", sparse=True)), cases.raw[0].chunks[1:])
+
+
+def _members(joint_draws: bool, members: int, seed: int, case: tuple, times: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    levels = gumbel_noise(seed, members, times, keys.ravel())
+    if joint_draws:
+        return _mixture.members(*case, levels)  # type: ignore[call-arg]
+    return _reduced.evaluate(*case, np.full(members, QUANTILE), levels)  # type: ignore[call-arg]
