@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from gridpp.io.archives._archive import open_archive
     from gridpp.io.stations._stations import read_stations
     from gridpp.models._families import preset
+    from gridpp.models.gumbel._derived import Harmonic, Neighbourhood
     from gridpp.models.gumbel._priors import Gamma, InverseGamma, Normal
     from gridpp.models.gumbel._spec import GumbelSpec
     from gridpp.plot._maps import plot_map
@@ -25,9 +26,11 @@ __all__ = [
     "Gamma",
     "GridppWarning",
     "GumbelSpec",
+    "Harmonic",
     "InputError",
     "InverseGamma",
     "Model",
+    "Neighbourhood",
     "Normal",
     "__version__",
     "fit",
@@ -48,6 +51,7 @@ _HOMES = {
     "io._output": ("write",),
     "io.stations._stations": ("read_stations",),
     "models._families": ("preset",),
+    "models.gumbel._derived": ("Harmonic", "Neighbourhood"),
     "models.gumbel._priors": ("Gamma", "InverseGamma", "Normal"),
     "models.gumbel._spec": ("GumbelSpec",),
     "plot._maps": ("plot_map",),

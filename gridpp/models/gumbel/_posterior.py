@@ -21,7 +21,8 @@ class Posterior:
     target: str
     draws: xr.Dataset
     sample_stats: xr.Dataset
-    #: Station positions, and `predictor_mean` and `predictor_sd` (by station too, in a local model).
+    #: Station positions; each predictor's mean, sd, min and max (by station too, in a local model); the unseen part
+    #: of each harmonic's cycle; and the dependence of the residuals. Files of format 1 have only the first three.
     constants: xr.Dataset
     training: dict[str, Any]
     diagnostics: dict[str, Any]
@@ -38,9 +39,10 @@ class Posterior:
     @cached_property
     def fingerprint(self) -> str:
         digest = sha256(json.dumps([spec_to_dict(self.spec), self.target], sort_keys=True).encode())
+        first = ["lon", "lat", "elevation", "predictor_mean", "predictor_sd"]
         for group, names in (
             (self.draws, sorted(map(str, self.draws.data_vars))),
-            (self.constants, ["lon", "lat", "elevation", "predictor_mean", "predictor_sd"]),
+            (self.constants, first + sorted({*map(str, self.constants.data_vars)} - {*first})),
         ):
             for name in names:
                 digest.update(np.ascontiguousarray(group[name], dtype="<f8").tobytes())

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from gridpp._errors import InputError, some
+from gridpp.models.gumbel._derived import Derived, Neighbourhood, derived_from_dict, derived_to_dict
 from gridpp.models.gumbel._priors import Gamma, InverseGamma, Normal, Prior, prior_from_dict, prior_to_dict
 
 INTERCEPT = "intercept"
@@ -13,6 +14,7 @@ INTERCEPT = "intercept"
 DZ = "dz"
 MEAN_WIND = "vmean"
 ELEVATION_FACTOR = "elevation_factor"
+_OPTIONAL = ("derived", "nugget", "joint", "rounding")
 
 # Table 1 of the paper. A field's own prior goes before the one for all sills or all ranges.
 _HYPERPRIORS: dict[str, Prior] = {
@@ -22,15 +24,15 @@ _HYPERPRIORS: dict[str, Prior] = {
 }
 
 
-class _FrozenPriors(dict[str, Prior]):
-    """Presets are shared, so their priors must not change in place."""
+class _Frozen(dict[str, Any]):
+    """Presets are shared, so their mappings must not change in place."""
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise TypeError("a specification is frozen; use spec.replace(priors={...})")
+        raise TypeError("a specification is frozen; use spec.replace(...)")
 
     __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
 
-    def __reduce__(self) -> tuple[type, tuple[dict[str, Prior]]]:
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
         return type(self), (dict(self),)
 
 
@@ -62,13 +64,17 @@ class GumbelSpec:
     elevation_offset: bool = True
     subtract_mean_wind: bool = True
     local: bool = False
+    derived: Mapping[str, Derived] = field(default_factory=dict, hash=False)
+    nugget: bool = False
+    joint: bool = False
+    rounding: bool = False
     priors: Mapping[str, Prior] = field(default_factory=dict, hash=False)
     name: str = field(default="custom", compare=False)
 
     def __post_init__(self) -> None:
         for key in ("location", "scale", "spatial"):
             object.__setattr__(self, key, _names(key, getattr(self, key)))
-        for key in ("elevation_offset", "subtract_mean_wind", "local"):
+        for key in ("elevation_offset", "subtract_mean_wind", "local", "nugget", "joint", "rounding"):
             if not isinstance(getattr(self, key), bool):
                 raise InputError(f"{key} must be true or false, not {getattr(self, key)!r}.")
         if not isinstance(self.name, str):
@@ -76,8 +82,9 @@ class GumbelSpec:
         if self.smoothness not in (0.5, 1.5, 2.5):
             raise InputError(f"smoothness must be 0.5, 1.5 or 2.5, not {self.smoothness!r}.")
         self._check_coefficients()
+        object.__setattr__(self, "derived", _Frozen(_checked_derived(self)))
         object.__setattr__(self, "spatial", tuple(name for name in self.coefficients if name in self.spatial))
-        object.__setattr__(self, "priors", _FrozenPriors(_checked_priors(self)))
+        object.__setattr__(self, "priors", _Frozen(_checked_priors(self)))
 
     @property
     def coefficients(self) -> tuple[str, ...]:
@@ -86,13 +93,17 @@ class GumbelSpec:
         return tuple(f"{part}_{name}" for part, names in parts.items() for name in (INTERCEPT, *names))
 
     def replace(self, **changes: Any) -> "GumbelSpec":
-        """A changed copy. New `priors` join the old ones, less those of parameters that are gone."""
+        """A changed copy. New `priors` and `derived` join the old ones, less those that no longer apply."""
         keys = [f.name for f in dataclasses.fields(self)]
         if unknown := sorted(set(changes) - set(keys)):
             raise InputError(f"a specification has no setting {some(unknown)}. It has {some(keys, 20)}.")
         priors = changes.pop("priors", {})
         if not isinstance(priors, Mapping):
             raise InputError(f"priors must map parameter names to priors, not be {priors!r}.")
+        used = {*_names("location", changes.get("location", self.location))}
+        used.update(_names("scale", changes.get("scale", self.scale)))
+        if isinstance(derived := changes.get("derived", {}), Mapping):
+            changes["derived"] = {**{name: d for name, d in self.derived.items() if name in used}, **derived}
         bare = dataclasses.replace(self, **{"name": "custom", **changes, "priors": {}})
         kept = {name: prior for name, prior in self.priors.items() if name in _prior_names(bare)}
         return dataclasses.replace(bare, priors={**kept, **priors})
@@ -117,6 +128,22 @@ def _names(key: str, value: object) -> tuple[str, ...]:
     if len(set(value)) < len(value):
         raise InputError(f"{key} holds a name twice: {some(value)}.")
     return tuple(value)
+
+
+def _checked_derived(spec: GumbelSpec) -> dict[str, Derived]:
+    if not isinstance(spec.derived, Mapping):
+        raise InputError(f"derived must map predictor names to definitions, not be {spec.derived!r}.")
+    if unused := [name for name in spec.derived if name not in predictors(spec)]:
+        raise InputError(f"{some(unused)} is derived but never used. Name it in location or scale.")
+    derived = {n: d if isinstance(d, Derived) else derived_from_dict(n, d) for n, d in spec.derived.items()}
+    sources = [d.variable for d in derived.values() if isinstance(d, Neighbourhood)]
+    if taken := [name for name in derived if name in (DZ, MEAN_WIND, *sources)]:
+        raise InputError(f"{some(taken)} names an input, so a derived predictor needs another name.")
+    if DZ in sources:
+        raise InputError("dz belongs to a site, so it has no neighbourhood. Use a variable of the archive.")
+    if spec.local and sources:
+        raise InputError("a local model fits each station alone, so it takes no neighbourhood predictor.")
+    return derived
 
 
 def _prior_names(spec: GumbelSpec) -> list[str]:
@@ -156,12 +183,17 @@ def predictors(spec: GumbelSpec) -> list[str]:
 
 
 def inputs(spec: GumbelSpec) -> list[str]:
-    """The predictors, and the mean wind where it is subtracted."""
-    return list(dict.fromkeys([*predictors(spec), *[MEAN_WIND] * spec.subtract_mean_wind]))
+    """The variables that are read: plain predictors, the sources of derived ones, and any subtracted mean wind."""
+    plain = [name for name in predictors(spec) if name not in spec.derived]
+    sources = [d.variable for d in spec.derived.values() if isinstance(d, Neighbourhood)]
+    return list(dict.fromkeys([*plain, *sources, *[MEAN_WIND] * spec.subtract_mean_wind]))
 
 
 def spec_to_dict(spec: GumbelSpec) -> dict[str, Any]:
-    return {**vars(spec), "priors": {name: prior_to_dict(prior) for name, prior in spec.priors.items()}}
+    settings = {**vars(spec), "priors": {name: prior_to_dict(prior) for name, prior in spec.priors.items()}}
+    settings["derived"] = {name: derived_to_dict(definition) for name, definition in spec.derived.items()}
+    # The fingerprints of stored models that do not have these settings must stay as they are.
+    return {key: value for key, value in settings.items() if value or key not in _OPTIONAL}
 
 
 def spec_from_dict(settings: Mapping[str, Any]) -> GumbelSpec:

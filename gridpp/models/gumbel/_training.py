@@ -8,6 +8,7 @@ import xarray as xr
 
 from gridpp._errors import InputError, some
 from gridpp.models import _records
+from gridpp.models.gumbel._derived import Harmonic, anchor_weights, contrast, harmonic_values, unseen_phases
 from gridpp.models.gumbel._laplace import Problem, pooled_mode
 from gridpp.models.gumbel._likelihood import Likelihood
 from gridpp.models.gumbel._posterior import input_variables
@@ -38,16 +39,20 @@ def prepare(table: xr.Dataset, spec: GumbelSpec, target: str) -> Training:
     _records.report_gaps(table, used, ~np.isnan(values[target]), target)
     summary = _records.summary(table, used)
     table, used = table.isel(station=present), used[present]
-    rows = {name: v[present][used] for name, v in values.items()}
+    values = {name: v[present] for name, v in values.items()}
+    points = embed(table.lon, table.lat, table.elevation)
+    derived, unseen = _derive(spec, values, table.get_index("time"), used, points)
+    rows = {name: v[used] for name, v in (values | derived).items()}
     bounds = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
 
     names = predictors(spec)
     groups = bounds if spec.local else bounds[[0, -1]]
-    mean, sd = np.zeros((len(names), groups.size - 1)), np.ones((len(names), groups.size - 1))
+    (mean, least, most), sd = np.zeros((3, len(names), groups.size - 1)), np.ones((len(names), groups.size - 1))
     columns = {DZ: rows.get(DZ, np.zeros(bounds[-1]))}
     for j, name in enumerate(names):
+        parts = np.split(columns[DZ] if name == DZ else rows[name], groups[1:-1])
+        least[j], most[j] = [part.min() for part in parts], [part.max() for part in parts]
         if name != DZ:
-            parts = np.split(rows[name], groups[1:-1])
             mean[j], sd[j] = [part.mean() for part in parts], [part.std() for part in parts]
             if np.any(flat := sd[j] <= 1e-12 * np.abs(mean[j])):
                 where = f" at station {some(table.station.values[flat])}" if spec.local else ""
@@ -69,16 +74,32 @@ def prepare(table: xr.Dataset, spec: GumbelSpec, target: str) -> Training:
         prior_sd=np.array([prior.sd for prior in normals]),
         fields=tuple(spec.coefficients.index(name) for name in spec.spatial),
         hyperpriors=tuple(hyperpriors(spec).values()),
-        points=embed(table.lon, table.lat, table.elevation),
+        points=points,
         smoothness=spec.smoothness,
     )
-    constants = xr.Dataset(
-        {"predictor_mean": (("predictor", "station"), mean), "predictor_sd": (("predictor", "station"), sd)}
-    )
+    figures = {"mean": mean, "sd": sd, "min": least, "max": most}
+    constants = xr.Dataset({f"predictor_{key}": (("predictor", "station"), v) for key, v in figures.items()})
+    if unseen:
+        constants["predictor_unseen"] = ("predictor", "start_length"), [unseen.get(n, np.zeros(2)) for n in names]
     constants = (constants if spec.local else constants.squeeze("station")).assign_coords(
         {"predictor": np.array(names, dtype=str), **_records.station_coords(table)}
     )
     return Training(spec, problem, constants, summary)
+
+
+def _derive(
+    spec: GumbelSpec, values: dict[str, np.ndarray], times: Any, used: np.ndarray, points: np.ndarray
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The derived predictors over (station, time), and the unseen part of each harmonic's cycle."""
+    derived, unseen = {}, {}
+    for name, definition in spec.derived.items():
+        if isinstance(definition, Harmonic):
+            unseen[name] = unseen_phases(definition, times[used.any(axis=0)])
+            derived[name] = np.broadcast_to(harmonic_values(definition, times, unseen[name]), used.shape)
+        else:
+            source = values[definition.variable].T
+            derived[name] = contrast(anchor_weights(definition, points, points), source, source).T
+    return derived, unseen
 
 
 def _with_all_priors(spec: GumbelSpec, likelihood: Likelihood) -> GumbelSpec:
