@@ -56,7 +56,9 @@ def count_location(names: Sequence[str]) -> int:
     return sum(name.startswith("location_") for name in names)
 
 
-def joint_moments(posterior: Posterior, names: list[str], data: xr.Dataset, sizes: dict[Hashable, int]) -> da.Array:
+def joint_moments(
+    posterior: Posterior, names: list[str], data: xr.Dataset, sizes: dict[Hashable, int], own_sites: bool = False
+) -> da.Array:
     """The coefficients' moments over all posterior draws and the kriging variance."""
     shape, n_location = tuple(sizes.values()), count_location(names)
     count = len(monomials(n_location, len(names) - n_location).powers)
@@ -76,7 +78,13 @@ def joint_moments(posterior: Posterior, names: list[str], data: xr.Dataset, size
 
 
 def marginal_draws(
-    posterior: Posterior, names: list[str], data: xr.Dataset, sizes: dict[Hashable, int], count: int, seed: int
+    posterior: Posterior,
+    names: list[str],
+    data: xr.Dataset,
+    sizes: dict[Hashable, int],
+    count: int,
+    seed: int,
+    own_sites: bool = False,
 ) -> da.Array:
     """Draws over (coefficient × draw, *places) that have the right law at each place, but not between places.
 
