@@ -5,6 +5,8 @@ from gridpp.models._empirical import Empirical, EmpiricalSpec
 from gridpp.models.gumbel._posterior import Posterior
 from gridpp.models.gumbel._spec import PRESETS, GumbelSpec, gumbel_preset
 
+DEFAULT = "spatbhm-2b"
+
 Spec = GumbelSpec | EmpiricalSpec
 #: Each has a `spec`, `target`, `constants`, `training`, `diagnostics`, `attrs` and `fingerprint`.
 Fitted = Posterior | Empirical
