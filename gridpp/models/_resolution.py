@@ -20,7 +20,7 @@ _TOLERANCE = 2e-5
 #: Services have taken a knot for 0.514 and for 0.515 m/s.
 _FACTOR_ERROR = 1.2e-3
 #: Log odds against a change of step, and against one value that is off its period's step.
-_CHANGE, _STRAY = 13.0, 7.0
+_CHANGE, _STRAY = 17.0, 7.0
 #: So many values at the start of each record show which steps the network uses.
 _OPENING = 8
 #: So many short records may fit a coarse step by chance.
@@ -59,11 +59,11 @@ _EVIDENCE, _STEP_OF = _tables()
 def _expected_steps(opening: np.ndarray) -> np.ndarray:
     """Log odds of each step at a record's start: the stations' mixture weights by EM, less what chance explains."""
     likelihood = np.exp(opening - opening.max(axis=1, keepdims=True))
-    decimal = np.arange(_STATES) >= _TENTHS
+    usual = np.isin(np.arange(_STATES), (_TENTHS, _UNROUNDED))
     weights = np.ones(_STATES)
     for _ in range(20):
         counts = weights * ((1 / (likelihood @ weights)) @ likelihood)
-        weights = np.where(decimal, counts + 1, counts - _BY_CHANCE)
+        weights = np.where(usual, counts + 1, counts - _BY_CHANCE)
         weights = np.maximum(weights / weights.max(), math.exp(-_CHANGE))
     return np.log(weights)
 
