@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridpp._errors import ConvergenceWarning, InputError, check_count, warn
+from gridpp._errors import ConvergenceWarning, InputError, check_count, some, warn
 from gridpp._limits import MOST_DRAWS, check_size
 from gridpp.io._files import format_of
 from gridpp.io._format import DATA_NOTE, KIND, joined_notes
@@ -24,7 +24,8 @@ from gridpp.io.archives._grid import as_grid
 from gridpp.models import _empirical
 from gridpp.models._description import describe
 from gridpp.models._empirical import Empirical, EmpiricalSpec
-from gridpp.models._families import Fitted, Spec, preset
+from gridpp.models._families import DEFAULT, Fitted, Spec, preset
+from gridpp.models._gross_errors import in_words, screened
 from gridpp.models.gumbel._posterior import Posterior
 from gridpp.models.gumbel._spec import GumbelSpec, inputs
 from gridpp.models.gumbel._training import prepare
@@ -125,7 +126,11 @@ class Model:
         return Forecast(self._posterior, archive, align_to(stored, archive, where) if self.spec.spatial else stored)
 
     def __repr__(self) -> str:
-        return describe(self._fitted, self._fitted.attrs.get(DATA_NOTE))
+        training, text = self._fitted.training, describe(self._fitted, self._fitted.attrs.get(DATA_NOTE))
+        if errors := training.get("gross_errors"):
+            outcome = "left out of" if training["gross_errors_dropped"] else "KEPT in"
+            text += f"\ngross errors, {outcome} training: {some(map(in_words, errors))}"
+        return text
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
@@ -147,12 +152,13 @@ class Model:
 
 def fit(
     table: _Source,
-    model: ModelChoice = "spatbhm-2b",
+    model: ModelChoice = DEFAULT,
     *,
     target: str = "gust",
     draws: int = 1000,
     method: str = "auto",
     seed: int = 0,
+    drop_gross_errors: bool = False,
 ) -> Model:
     """Sample a model's posterior from a station table.
 
@@ -163,12 +169,16 @@ def fit(
         draws: How many equally weighted draws to keep.
         method: "auto" takes the fast route and falls back to NUTS if its checks fail; "nuts" goes there at once.
         seed: The same seed gives the same draws.
+        drop_gross_errors: Leave out the values that no weather explains. They are reported either way.
     """
     check_size("draws", draws, MOST_DRAWS)
     check_count("seed", seed, 0)
     if method not in ("auto", "nuts"):
         raise InputError(f"method must be auto or nuts, not {method!r}.")
-    return fit_table(as_table(table), as_spec(model), target, int(draws), method, int(seed))
+    spec = as_spec(model)
+    table, found = screened(checked_speeds(as_table(table), spec, target), target, bool(drop_gross_errors))
+    fitted = fit_table(table, spec, target, int(draws), method, int(seed))._fitted
+    return Model(replace(fitted, training=fitted.training | found))
 
 
 def fit_table(table: xr.Dataset, spec: Spec, target: str, draws: int, method: str, seed: int) -> Model:
@@ -183,7 +193,7 @@ def fit_table(table: xr.Dataset, spec: Spec, target: str, draws: int, method: st
     return fitted
 
 
-def pymc_model(table: _Source, model: ModelChoice = "spatbhm-2b", *, target: str = "gust") -> Any:
+def pymc_model(table: _Source, model: ModelChoice = DEFAULT, *, target: str = "gust") -> Any:
     """The `pymc.Model` whose posterior `fit` samples, to inspect, extend or sample yourself."""
     from gridpp.models.gumbel import _nuts
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from gridpp._errors import InputError
+from gridpp._errors import InputError, warn
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,7 +16,7 @@ def info(
     path: Annotated[Path, Argument(help="A table, model, store of fields, prediction, climatology, archive or grid.")],
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
-    """Describe a file; for a model, its diagnostics and parameters.
+    """Describe a file; for a model, its diagnostics and parameters; for a table, its gross errors.
 
     Example: gridpp info model.nc
     """
@@ -24,6 +24,7 @@ def info(
     from gridpp.io._files import format_of
     from gridpp.io._format import KIND
     from gridpp.io._output import open_stored, read_attrs
+    from gridpp.models._gross_errors import in_words
 
     archive = _other_format(path) if path.exists() and format_of(path) not in ("netcdf", "zarr") else None
     attrs = read_attrs(path) if archive is None else archive.attrs
@@ -46,12 +47,34 @@ def info(
             if "time" in stored.indexes and stored.sizes["time"]:
                 facts["period"] = [str(stored.indexes["time"].min()), str(stored.indexes["time"].max())]
             variables = {name: list(variable.dims) for name, variable in stored.data_vars.items()}
+            errors = _gross_errors(path) if _is_observed(stored) else None
         lines = [f"{key:<18} {value}" for key, value in facts.items()]
+        if errors is not None:
+            lines += [f"{'gross errors':<18} {len(errors) or 'none'}", *(f"  {in_words(error)}" for error in errors)]
+            facts["gross_errors"] = errors
         text = "\n".join(
             [*lines, "variables", *(f"  {name} ({', '.join(map(str, d))})" for name, d in variables.items())]
         )
         facts["variables"] = variables
     print(json.dumps(facts, indent=2, default=lambda value: value.tolist()) if as_json else text)
+
+
+def _is_observed(stored: "xr.Dataset") -> bool:
+    from gridpp.io._format import KIND
+
+    return stored.attrs.get(KIND, "table") == "table" and "gust" in stored and "station" in stored["gust"].dims
+
+
+def _gross_errors(path: Path) -> list[dict[str, Any]] | None:
+    from gridpp.io._table import as_table
+    from gridpp.models._gross_errors import gross_errors, listed
+
+    try:
+        table = as_table(path)
+        return listed(table, "gust", gross_errors(table, "gust"))
+    except InputError as error:  # a faulty table is just what one wants described
+        warn(f"gross errors were not looked for: {error}")
+        return None
 
 
 def _other_format(path: Path) -> "xr.Dataset":

@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from gridpp._errors import InputError
 from gridpp.cli._archive import Crop, Grid, InputMember, Inputs, Name, Reading
+from gridpp.models._default import DEFAULT
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,15 +21,19 @@ Seed = Annotated[int, Option(min=0, help="Seed of the random numbers.")]
 Workers = Annotated[int | None, Option(min=1, help="Workers of the embedded cluster. [default: one a core]")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Join this Dask scheduler instead.")]
 ModelFile = Annotated[Path, Argument(help="A model from fit.")]
+DropGrossErrors = Annotated[
+    bool, Option("--drop-gross-errors", help="Leave observations that no weather explains out of training.")
+]
 
 
 def fit(
     table: Annotated[Path, Argument(help="A station table from prepare.")],
     output: Output,
-    model: Annotated[str, Option(help="A preset, or a TOML specification.")] = "spatbhm-2b",
+    model: Annotated[str, Option(help="A preset, or a TOML specification.")] = DEFAULT,
     target: Annotated[str, Option(help="The observed variable.")] = "gust",
     draws: Annotated[int, Option(min=1, help="Posterior draws to keep.")] = 1000,
     method: Annotated[str, Option(help="auto (fast, with NUTS as fallback) or nuts.")] = "auto",
+    drop_gross_errors: DropGrossErrors = False,
     seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
@@ -42,6 +47,7 @@ def fit(
     if output.suffix != ".nc":
         raise InputError(f"{output}: a model is a NetCDF file. End its name with .nc.")
     settings: dict[str, Any] = {"model": model, "target": target, "draws": draws, "method": method, "seed": seed}
+    settings |= switched_on(drop_gross_errors=drop_gross_errors)
     if job := pending(output, overwrite, settings, table, Path(model) if model.endswith(".toml") else None):
         fitted = gridpp.fit(table, **settings)
         fitted._fitted.attrs[JOB] = job
@@ -134,6 +140,11 @@ def write_on(client: "Client", dataset: "xr.Dataset", output: Path, overwrite: b
         dataset.assign_attrs({JOB: job}), output, overwrite, lambda task: wait_with_progress(client, task, label)
     )
     print(f"Wrote {output}")
+
+
+def switched_on(**flags: bool) -> dict[str, bool]:
+    """Those that were given. The others stay out of a job's id, which is then that of earlier releases."""
+    return {name: True for name, given in flags.items() if given}
 
 
 def pending(output: Path, overwrite: bool, settings: dict[str, Any], *inputs: Path | str | None) -> str | None:

@@ -51,7 +51,7 @@ def steps_of(job: Mapping[str, Any], commands: Mapping[str, Any]) -> list[Step]:
             if unknown := [key for key in own if key not in options]:
                 raise InputError(f"{label} has no setting {some(unknown)}. It has {some(options, 30)}.")
             fitted = [step.settings for step in steps if step.name == "fit" and name == "crossval"]
-            like_fit = {key: fitted[-1].get(key) for key in ("model", "target")} if fitted else {}
+            like_fit = {key: fitted[-1].get(key) for key in ("model", "target", "drop_gross_errors")} if fitted else {}
             settings = _implied(name, job, own, made) | like_fit | {"output": default} | own
             settings = {key: v for key, v in settings.items() if key in options and v is not None and v is not False}
             arguments = _arguments(settings, options, label)

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -43,16 +44,19 @@ def _options(
     """Probabilistic post-processing of wind gusts on grids."""
 
 
-def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show_once(shown: set[str], message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    # Python's own record of what it has shown is by line of code, and is wiped whenever a library changes a filter.
     label = "" if issubclass(category, GridppWarning) else f"{category.__name__}: "
-    print(f"warning: {label}{message}", file=sys.stderr)
+    if (text := f"warning: {label}{message}") not in shown:
+        shown.add(text)
+        print(text, file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     with warnings.catch_warnings():
         warnings.simplefilter("default", GridppWarning)
-        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        warnings.showwarning = partial(_show_once, set())
         try:
             app([word for word in arguments if word != "--debug"], prog_name="gridpp")
         except Exception as error:

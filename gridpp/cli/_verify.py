@@ -7,16 +7,21 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from gridpp._errors import InputError
-from gridpp.cli._job import Output, Overwrite, Scheduler, Seed, Workers, pending
+from gridpp.cli._job import DropGrossErrors, Output, Overwrite, Scheduler, Seed, Workers, pending, switched_on
+from gridpp.models._default import DEFAULT
 
 
 def crossval(
     train: Annotated[Path, Argument(help="The station table to train on.")],
     test: Annotated[Path, Option(help="The station table to predict, of other times.")],
     output: Output,
-    model: Annotated[str, Option(help="A preset, or a TOML specification.")] = "spatbhm-2b",
+    model: Annotated[str, Option(help="A preset, or a TOML specification.")] = DEFAULT,
     target: Annotated[str, Option(help="The observed variable.")] = "gust",
     folds: Annotated[int | None, Option(min=2, help="Withhold this many spatial blocks, not single stations.")] = None,
+    analysis: Annotated[
+        bool, Option("--analysis", help="Condition each day on what the other stations observed on it.")
+    ] = False,
+    drop_gross_errors: DropGrossErrors = False,
     quantile: Annotated[list[float] | None, Option(help="Repeat for more. [default: 0.75 0.95 0.99 0.999]")] = None,
     threshold: Annotated[list[float] | None, Option(help="In m/s. Repeat for more. [default: 14 18 25 29 33]")] = None,
     members: Annotated[int, Option(min=0, help="Ensemble members to sample.")] = 0,
@@ -38,6 +43,7 @@ def crossval(
 
     settings: dict[str, Any] = {"model": model, "target": target, "folds": folds, "members": members, "draws": draws}
     settings |= {"quantiles": quantile or QUANTILES, "thresholds": threshold or THRESHOLDS, "seed": seed}
+    settings |= switched_on(analysis=analysis, drop_gross_errors=drop_gross_errors)
     if job := pending(output, overwrite, settings, train, test, Path(model) if model.endswith(".toml") else None):
         plan = Plan.checked(train, test, **settings)
         with connect(workers, scheduler) as client:

@@ -1,11 +1,10 @@
 """The model families, and the presets of all of them."""
 
 from gridpp._errors import InputError, some
+from gridpp.models._default import DEFAULT as DEFAULT
 from gridpp.models._empirical import Empirical, EmpiricalSpec
 from gridpp.models.gumbel._posterior import Posterior
 from gridpp.models.gumbel._spec import PRESETS, GumbelSpec, gumbel_preset
-
-DEFAULT = "spatbhm-2b"
 
 Spec = GumbelSpec | EmpiricalSpec
 #: Each has a `spec`, `target`, `constants`, `training`, `diagnostics`, `attrs` and `fingerprint`.

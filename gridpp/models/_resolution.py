@@ -19,8 +19,8 @@ _STATES, _CONVERTED, _TENTHS, _HUNDREDTHS, _UNROUNDED = 8, 3, 5, 6, 7
 _TOLERANCE = 2e-5
 #: Services have taken a knot for 0.514 and for 0.515 m/s.
 _FACTOR_ERROR = 1.2e-3
-#: Log odds against a change of step, and against one value that is off its period's step.
-_CHANGE, _STRAY = 17.0, 7.0
+#: Log odds against a change of step, a first step that no other station has, and a value off its period's step.
+_CHANGE, _UNUSUAL, _STRAY = 17.0, 12.0, 7.0
 #: So many values at the start of each record show which steps the network uses.
 _OPENING = 8
 #: So many short records may fit a coarse step by chance.
@@ -64,7 +64,7 @@ def _expected_steps(opening: np.ndarray) -> np.ndarray:
     for _ in range(20):
         counts = weights * ((1 / (likelihood @ weights)) @ likelihood)
         weights = np.where(usual, counts + 1, counts - _BY_CHANCE)
-        weights = np.maximum(weights / weights.max(), math.exp(-_CHANGE))
+        weights = np.maximum(weights / weights.max(), math.exp(-_UNUSUAL))
     return np.log(weights)
 
 
