@@ -122,8 +122,9 @@ def analysis_of(
 
     rows = table.indexes["time"].get_indexer(data.indexes["time"])
     padded = da.concatenate([scores, da.full((1, scores.shape[1]), np.nan)])  # row −1, for times without a report
-    notes = {ANALYSIS: f"conditioned on the {posterior.target} observed at up to {table.sizes['station']} stations"}
-    if "station" in cases.sizes and (own := _own_stations(data, table)).size:
+    heard = table.isel(station=_reported(table[posterior.target]))
+    notes = {ANALYSIS: f"conditioned on the {posterior.target} observed at up to {heard.sizes['station']} stations"}
+    if "station" in cases.sizes and (own := _own_stations(data, heard)).size:
         notes[IN_SAMPLE] = (
             f"The analysis is conditioned on the observations of {own.size} of the stations that it predicts "
             f"({some(own, 3)}), so its scores there are not skill. Use crossval --analysis."
@@ -157,12 +158,15 @@ def _matched(posterior: Posterior, table: xr.Dataset, times: pd.Index) -> xr.Dat
         )
     table = table.isel(time=rows[rows >= 0]).assign_coords(time=times[rows >= 0])
     table = table.assign({target: in_metres_per_second(table[target], _WHERE)})
-    if table[target].chunks:
-        return table
-    if not (reported := table[target].notnull().any("time").values).any():
+    if not (reported := _reported(table[target])).any():
         raise InputError(f"{_WHERE} have no {target} at any time of the input. Predict without them.")
     # A silent training station is still an anchor of the neighbourhood predictors.
     return table.isel(station=reported | table.indexes["station"].isin(posterior.constants.station.values))
+
+
+def _reported(observed: xr.DataArray) -> np.ndarray:
+    """The stations with any report; of a lazy table, all."""
+    return np.ones(observed.sizes["station"], bool) if observed.chunks else observed.notnull().any("time").values
 
 
 def _labels(times: pd.Index, daily: bool) -> pd.Index:

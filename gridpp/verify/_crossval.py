@@ -16,15 +16,17 @@ from numpy.typing import ArrayLike
 
 from gridpp._errors import ConvergenceWarning, InputError, Notice, check_count, holding_warnings, some, warn
 from gridpp._limits import MOST_DRAWS, check_size
-from gridpp._model import ModelChoice, as_spec, checked_speeds, fit_table, usable_stations
+from gridpp._model import Model, ModelChoice, as_spec, checked_speeds, fit_table, usable_stations
 from gridpp._version import __version__
 from gridpp.distributions._noise import keys_of_labels
 from gridpp.io._table import as_table
-from gridpp.models._families import Spec
+from gridpp.models._families import DEFAULT, Spec
+from gridpp.models._gross_errors import screened
 from gridpp.models.gumbel._posterior import Posterior, input_variables
 from gridpp.models.gumbel._spec import GumbelSpec, spec_to_dict
 from gridpp.products._classes import WARNING_LEVELS
-from gridpp.products._forecast import checked_requests
+from gridpp.products._forecast import REPORTED, Forecast, checked_requests, gumbel_forecast
+from gridpp.products._provenance import ANALYSIS, IN_SAMPLE
 from gridpp.verify._coefficients import coefficients_at
 from gridpp.verify._folds import Fold, own_folds, withholding_folds
 
@@ -38,7 +40,7 @@ SCHEME = "cross_validation"
 def crossval(
     train: _Source,
     test: _Source,
-    model: ModelChoice = "spatbhm-2b",
+    model: ModelChoice = DEFAULT,
     *,
     target: str = "gust",
     folds: int | None = None,
@@ -47,6 +49,8 @@ def crossval(
     members: int = 0,
     draws: int = 250,
     seed: int = 0,
+    analysis: bool = False,
+    drop_gross_errors: bool = False,
 ) -> xr.Dataset:
     """Forecasts for the test times, each from a fit that saw neither those times nor that station.
 
@@ -61,11 +65,15 @@ def crossval(
         quantiles, thresholds, members: As in `Forecast.to_dataset`.
         draws: The posterior draws of each fold.
         seed: The same seed gives the same result, on any number of workers.
+        analysis: Condition each fold on the test table's gusts at the stations that it does not withhold.
+        drop_gross_errors: As in `gridpp.fit`. The test table's values are all verified, whatever they are.
 
     Returns:
         A prediction with observations, in memory. Gumbel models add their coefficients at the withheld stations.
+        For a model with `rounding`, the exceedance is that of the rounded report.
     """
-    plan = Plan.checked(train, test, model, target, folds, quantiles, thresholds, members, draws, seed)
+    options = {"analysis": analysis, "drop_gross_errors": drop_gross_errors}
+    plan = Plan.checked(train, test, model, target, folds, quantiles, thresholds, members, draws, seed, **options)
     return plan.run(lambda tasks: dask.compute(*tasks))
 
 
@@ -78,6 +86,8 @@ class _Job:
     products: dict[str, Any]
     draws: int
     seed: int
+    analysis: bool
+    drop_gross_errors: bool
 
 
 class _Result(NamedTuple):
@@ -105,6 +115,9 @@ class Plan:
         members: int,
         draws: int,
         seed: int,
+        *,
+        analysis: bool = False,
+        drop_gross_errors: bool = False,
     ) -> "Plan":
         """All that can be refused is refused here, before any fit starts."""
         check_size("draws", draws, MOST_DRAWS)
@@ -112,10 +125,16 @@ class Plan:
         if folds is not None:
             check_count("folds", folds, 2)
         spec = as_spec(model)
+        if analysis and spec.local:
+            raise InputError(
+                f"{spec.name} is fitted to one station at a time here, so it learns nothing of the others' residuals. "
+                f"For an analysis, take a model such as {DEFAULT}."
+            )
         train = as_table(train, where="the training table").compute()
         test = checked_speeds(as_table(test, where="the test table").compute(), spec, target)
         _check_test(train, test, target)
         with holding_warnings() as told:
+            train = screened(checked_speeds(train, spec, target), target, bool(drop_gross_errors))[0]
             train = train.sel(station=usable_stations(train, spec, target))
             if isinstance(spec, GumbelSpec):
                 input_variables(spec, test)
@@ -125,10 +144,12 @@ class Plan:
         parts = own_folds(train, test) if spec.local else withholding_folds(train, test, folds)
         if not parts:
             raise InputError(f"{spec.name} predicts only at its training stations, and no test station is one.")
+        if analysis:
+            _check_others(test, target, parts)
         if lost := sorted(set(test.station.values) - {name for fold in parts for name in fold.predicts}):
             warn(f"test station {some(lost)} has no training record, which {spec.name} needs, and is left out.")
         products = {"quantiles": q.tolist(), "thresholds": u.tolist(), "members": int(members), "seed": int(seed)}
-        job = _Job(train, test, spec, target, products, int(draws), int(seed))
+        job = _Job(train, test, spec, target, products, int(draws), int(seed), bool(analysis), bool(drop_gross_errors))
         return cls(job, parts, None if spec.local or folds is None else int(folds), told)
 
     def run(self, compute: Callable[[list[Any]], Sequence[_Result]]) -> xr.Dataset:
@@ -150,12 +171,16 @@ class Plan:
         job, spec = self.job, self.job.spec
         scheme = f"{self.blocks} spatial blocks withheld in turn" if self.blocks else "each station withheld in turn"
         digest = sha256("".join(part.attrs["model_fingerprint"] for part in parts).encode()).hexdigest()[:16]
-        attrs = {key: value for key, value in parts[0].attrs.items() if key != "warning"}
+        attrs = {key: value for key, value in parts[0].attrs.items() if key not in ("warning", IN_SAMPLE)}
+        options = {name: True for name in ("analysis", "drop_gross_errors") if getattr(job, name)}
+        if job.analysis:
+            scheme += ", given the others' reports"
+            attrs[ANALYSIS] = f"conditioned on the {job.target} observed at the test stations outside each fold"
         attrs |= {
             "history": f"gridpp {__version__}: cross-validation in {len(parts)} folds",
             SCHEME: "each station's own training record" if spec.local else scheme,
             "model_fingerprint": digest,
-            "settings": json.dumps({**job.products, "folds": self.blocks, "draws": job.draws}),
+            "settings": json.dumps({**job.products, "folds": self.blocks, "draws": job.draws, **options}),
         }
         return attrs | ({"specification": json.dumps(spec_to_dict(spec))} if isinstance(spec, GumbelSpec) else {})
 
@@ -190,6 +215,15 @@ def _check_test(train: xr.Dataset, test: xr.Dataset, target: str) -> None:
         )
 
 
+def _check_others(test: xr.Dataset, target: str, folds: list[Fold]) -> None:
+    reporting = set(test.station.values[test[target].notnull().any("time")])
+    if alone := [fold for fold in folds if reporting <= set(fold.predicts)]:
+        raise InputError(
+            f"the fold for station {some(alone[0].predicts)} withholds every test station with a {target}, which "
+            "leaves an analysis nothing to go by. Add the other stations to the test table."
+        )
+
+
 def _run_fold(job: _Job, trains_on: tuple[str, ...], predicts: tuple[str, ...]) -> _Result:
     # The fit gets a table without the withheld stations, and shares nothing with other folds.
     train, test = job.train.sel(station=list(trains_on)), job.test.sel(station=list(predicts))
@@ -197,9 +231,27 @@ def _run_fold(job: _Job, trains_on: tuple[str, ...], predicts: tuple[str, ...]) 
     try:
         with holding_warnings() as notices:
             model = fit_table(train, job.spec, job.target, job.draws, "quick", seed)
-            forecast = model.predict(test).to_dataset(**job.products).compute(scheduler="synchronous")
+            forecast = _withheld(job, model, predicts).to_dataset(**job.products).compute(scheduler="synchronous")
             if isinstance(model._fitted, Posterior):
                 forecast = forecast.assign(coefficients_at(model._fitted, test, np.random.default_rng(seed + 1)))
     except InputError as error:
         raise InputError(f"the fold for station {some(predicts)}: {error}") from error
-    return _Result(forecast, notices)
+    if (reported := f"{job.target}_{REPORTED}") in forecast:
+        forecast = forecast.assign({f"{job.target}_exceedance": forecast[reported]}).drop_vars(reported)
+    # What an analysis counts for each time differs between folds, and so belongs to their stations.
+    counts = {name: values for name, values in forecast.items() if values.dims == ("time",)}
+    sizes = {dim: forecast.sizes[dim] for dim in ("time", "station")}
+    return _Result(forecast.assign({name: v.variable.set_dims(sizes) for name, v in counts.items()}), notices)
+
+
+def _withheld(job: _Job, model: Model, predicts: tuple[str, ...]) -> Forecast:
+    if not isinstance(model._fitted, Posterior):
+        return model.predict(job.test.sel(station=list(predicts)))
+    test = model._in_window(job.test)
+    return gumbel_forecast(
+        model._fitted,
+        test.sel(station=list(predicts)),
+        None,
+        observations=test.drop_sel(station=list(predicts)) if job.analysis else None,
+        surroundings=test.drop_vars(job.target),
+    )

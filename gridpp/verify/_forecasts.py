@@ -15,6 +15,8 @@ from gridpp._errors import InputError, some, warn
 from gridpp.io._files import open_stored
 from gridpp.io._format import check_version
 from gridpp.io._units import in_metres_per_second, speed_factor
+from gridpp.products._forecast import REPORTED
+from gridpp.products._provenance import IN_SAMPLE
 
 Source = str | PathLike[str] | xr.Dataset
 Sources = Source | Sequence[Source] | Mapping[str, Source]
@@ -98,8 +100,8 @@ def align(forecasts: Sources, reference: Source | None) -> Aligned:
     for note in notes:
         warn(note)
     for label, data in zip(labels, opened, strict=True):
-        if "warning" in data.attrs:
-            notes.append(f"{label}: {data.attrs['warning']}")
+        for key in [key for key in ("warning", IN_SAMPLE) if key in data.attrs]:
+            notes.append(f"{label}: {data.attrs[key]}")
             warn(notes[-1])
 
     keep = {"time": common.any("station").values, "station": common.any("time").values}
@@ -134,6 +136,8 @@ def _labels(given: list[Source], opened: Sequence[xr.Dataset], chosen: list[str]
 
 
 def _products(data: xr.Dataset, target: str) -> xr.Dataset:
+    if (reported := f"{target}_{REPORTED}") in data:  # the events are those of the reports
+        data = data.assign({f"{target}_exceedance": data[reported]})
     names = {f"{target}_{product}": product.replace("quantile", "quantiles") for product in _PRODUCTS}
     names = {
         old: new for old, new in (names | {"crps": "crps", "pit": "pit", target: "observed"}).items() if old in data
