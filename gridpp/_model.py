@@ -20,6 +20,7 @@ from gridpp.io._units import SPEEDS, check_speeds, in_metres_per_second
 from gridpp.io._window import Window, to_days
 from gridpp.io.archives._align import align_to
 from gridpp.io.archives._archive import open_archive
+from gridpp.io.archives._downscale import downscaled
 from gridpp.io.archives._grid import as_grid
 from gridpp.models import _empirical
 from gridpp.models._description import describe
@@ -29,9 +30,10 @@ from gridpp.models._gross_errors import in_words, screened
 from gridpp.models.gumbel._posterior import Posterior
 from gridpp.models.gumbel._spec import GumbelSpec, inputs
 from gridpp.models.gumbel._training import prepare
-from gridpp.products._empirical import EmpiricalForecast
+from gridpp.products._empirical import empirical_forecast
 from gridpp.products._fields import coefficient_fields
-from gridpp.products._forecast import Forecast
+from gridpp.products._forecast import Forecast, gumbel_forecast
+from gridpp.products._scope import warn_of_scope
 
 _Source = str | PathLike[str] | xr.Dataset
 ModelChoice = str | PathLike[str] | Spec
@@ -91,39 +93,93 @@ class Model:
         return coefficient_fields(self._posterior, as_grid(grid), draws, scheme, slice_rows, halo_rows, seed)
 
     def predict(
-        self, data: _Source | list[Any], *, grid: _Source | None = None, fields: _Source | None = None
+        self,
+        data: _Source | list[Any],
+        *,
+        grid: _Source | None = None,
+        fields: _Source | None = None,
+        observations: _Source | None = None,
+        terrain: _Source | xr.DataArray | None = None,
+        own_sites: bool = False,
+        surroundings: _Source | list[Any] | None = None,
     ) -> Forecast:
-        """The lazy predictive distribution for a station table or an archive.
+        """The lazy predictive distribution, over all posterior draws and the kriging variance.
 
-        It integrates over all posterior draws and the kriging variance or, given `fields` from
-        `krige`, over those joint draws. `grid` supplies the terrain where the archive has none.
-        Sub-daily input is aggregated to days over the model's own hours.
+        Args:
+            data: A station table or an archive. Sub-daily input is aggregated to days over the model's own hours.
+            grid: The archive's terrain, where it has none.
+            fields: Joint draws from `krige`, to integrate over instead.
+            observations: A station table. Each day is conditioned on the gusts observed on it.
+            terrain: A finer terrain, on whose cells to predict.
+            own_sites: Give the training stations in a table their own fitted coefficients, not those of a new site.
+            surroundings: The whole of which `data` is a part. Neighbourhood predictors read it, so that a crop or a
+                few stations are predicted as in the whole.
         """
+        return self._predict(data, grid, fields, observations, terrain, own_sites, surroundings)
+
+    def _predict(
+        self,
+        data: _Source | list[Any],
+        grid: _Source | None,
+        fields: _Source | None,
+        observations: _Source | None,
+        terrain: _Source | xr.DataArray | None,
+        own_sites: bool,
+        surroundings: _Source | list[Any] | None,
+        all_months: bool = True,
+    ) -> Forecast:
+        """`all_months` is False for a climatology, which chooses its months and checks those."""
         self._warn_if_unconverged()
+        if observations is not None and self.spec.local:
+            raise InputError(
+                f"{self.spec.name} is a local model, and an analysis needs one that reaches between the stations. "
+                f"Leave out the observations, or fit one like {DEFAULT}."
+            )
+        around = None if surroundings is None else self._table_or_archive(surroundings)
         if (table := as_table_if_one(data)) is not None:
             if grid is not None or fields is not None:
                 raise InputError("a grid and coefficient fields go with an archive, but the input is a station table.")
-            table = self._in_window(table)
+            if terrain is not None:
+                raise InputError("a finer terrain goes with an archive, but the input is a station table. Leave it out.")
+            data, stored = self._in_window(table), None
             if isinstance(self._fitted, Empirical):
-                return EmpiricalForecast(self._fitted, table)
-            return Forecast(self._posterior, table, None)
-        if self.spec.local:
-            raise InputError("a local model predicts only at its own stations. On a grid, use one like spatbhm-2b.")
+                return empirical_forecast(self._fitted, data)
+        else:
+            if self.spec.local:
+                raise InputError(f"a local model predicts only at its own stations. On a grid, use one like {DEFAULT}.")
+            if own_sites:
+                raise InputError("--own-sites (own_sites) goes with a station table, but the input is an archive.")
+            data = self._archive(data, grid)
+            if terrain is not None:
+                data, around = downscaled(data, terrain), data if around is None else around
+            stored = None if fields is None else self._fields_on(data, fields)
+        if observations is not None:
+            observations = self._in_window(as_table(observations, where="the observations"), "the observations' table")
+        forecast = gumbel_forecast(
+            self._posterior, data, stored, observations=observations, surroundings=around, own_sites=bool(own_sites)
+        )
+        warn_of_scope(self._posterior, forecast._cases, months=all_months)
+        return forecast
+
+    def _table_or_archive(self, data: _Source | list[Any]) -> xr.Dataset:
+        return self._archive(data, None) if (table := as_table_if_one(data)) is None else self._in_window(table)
+
+    def _archive(self, data: _Source | list[Any], grid: _Source | None) -> xr.Dataset:
         archive = open_archive(data, grid=grid)
         if any("member" in archive[name].dims for name in inputs(self._posterior.spec) if name in archive):
             raise InputError(
                 f"the archive has the dimension member ({archive.sizes['member']} of them), and this model takes one "
                 "run. Choose it with --input-member, or in Python with open_archive(...).sel(member=...)."
             )
-        archive = self._in_window(archive.drop_dims("member", errors="ignore"))
-        if fields is None:
-            return Forecast(self._posterior, archive, None)
+        return self._in_window(archive.drop_dims("member", errors="ignore"))
+
+    def _fields_on(self, archive: xr.Dataset, fields: _Source) -> xr.Dataset:
         where = "the fields" if isinstance(fields, xr.Dataset) else str(fields)
         stored = fields if isinstance(fields, xr.Dataset) else open_stored(fields)
         if stored.attrs.get(KIND) != "fields" or stored.attrs.get("model_fingerprint") != self._posterior.fingerprint:
             raise InputError(f"{where}: these are not coefficient fields of this model. Make them with krige.")
         stored = stored if "draw" in stored.dims else stored.expand_dims("draw")
-        return Forecast(self._posterior, archive, align_to(stored, archive, where) if self.spec.spatial else stored)
+        return align_to(stored, archive, where) if self.spec.spatial else stored
 
     def __repr__(self) -> str:
         training, text = self._fitted.training, describe(self._fitted, self._fitted.attrs.get(DATA_NOTE))
@@ -135,13 +191,13 @@ class Model:
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
 
-    def _in_window(self, data: xr.Dataset) -> xr.Dataset:
+    def _in_window(self, data: xr.Dataset, what: str = "the input") -> xr.Dataset:
         training = self._fitted.training
         if (training["step_hours"] or 24) >= 23:
             data = to_days(data, replace(Window.from_attrs(training), months=None))
         own, given = Window.from_attrs(training), Window.from_attrs(data.attrs)
         if own.hours and given.hours and not own.has_hours_of(given):
-            warn(f"the input stands for the hours {given.hours}, but the model for {own.hours}.")
+            warn(f"{what} stands for the hours {given.hours}, but the model for {own.hours}.")
         return data
 
     def _warn_if_unconverged(self) -> None:

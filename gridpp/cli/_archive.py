@@ -1,6 +1,8 @@
 """The options that say how an archive is read, the same in every command."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
@@ -20,6 +22,10 @@ Name = Annotated[
 ]
 Crop = Annotated[str | None, Option(metavar="W,S,E,N|FILE", help="A box in degrees, or a GeoJSON polygon.")]
 InputMember = Annotated[int | None, Option(metavar="N", help="Use this member of an ensemble archive.")]
+Terrain = Annotated[str | None, Option(metavar="FILE", help="Downscale to the cells of this finer terrain.")]
+OwnSites = Annotated[
+    bool, Option("--own-sites", help="Give training stations in a table their own coefficients, not a new site's.")
+]
 
 
 @dataclass(frozen=True)
@@ -50,14 +56,47 @@ class Reading:
             raise InputError(f"--input-member {self.member}: the archive's members are {some(members)}.")
         return archive.sel(member=self.member, drop=True)
 
-    def forecast(self, model: "Model", inputs: list[str], fields: Any) -> "Forecast":
+    def forecast(
+        self,
+        model: "Model",
+        inputs: list[str],
+        fields: Path | None,
+        *,
+        observations: Path | None = None,
+        terrain: str | None = None,
+        own_sites: bool = False,
+        all_months: bool = True,
+    ) -> "Forecast":
         from gridpp._model import as_table_if_one
+        from gridpp.io.archives._grid import as_grid
 
-        if not self.settings:
-            return model.predict(inputs, grid=self.grid, fields=fields)
-        if as_table_if_one(inputs) is not None:
-            raise InputError("--name, --crop and --input-member go with an archive, but the input is a station table.")
-        return model.predict(self.open(inputs), fields=fields)
+        data: Any = inputs
+        cells: Any = terrain
+        grid, surroundings = self.grid, None
+        if self.settings:
+            if as_table_if_one(inputs) is not None:
+                raise InputError(
+                    "--name, --crop and --input-member go with an archive, but the input is a station table."
+                )
+            if terrain is not None and self.crop is not None:
+                # The fine cells at the region's edge are interpolated from coarse ones beyond it.
+                data, cells = replace(self, crop=None).open(inputs), as_grid(terrain, crop=self._region())
+            else:
+                data, surroundings = self.open(inputs), self._surroundings(model, inputs)
+            grid = None
+        return model._predict(data, grid, fields, observations, cells, own_sites, surroundings, all_months)
+
+    def _surroundings(self, model: "Model", inputs: list[str]) -> "xr.Dataset | None":
+        """The uncropped archive, if the model looks beyond a cell."""
+        from gridpp.models.gumbel._derived import Neighbourhood
+
+        needed = {d.variable for d in getattr(model.spec, "derived", {}).values() if isinstance(d, Neighbourhood)}
+        if self.crop is None or not needed:
+            return None
+        with suppress(InputError):  # the grid may cover the crop alone, so do without it where that is possible
+            if needed <= set(whole := replace(self, crop=None, grid=None).open(inputs)):
+                return whole
+        return replace(self, crop=None).open(inputs)
 
     def _region(self) -> tuple[float, ...] | str | None:
         if self.crop is None or self.crop.lower().endswith("json"):

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from gridpp.cli._archive import Crop, Grid, InputMember, Inputs, Name, Reading
-from gridpp.cli._job import ModelFile, Output, Overwrite, Scheduler, Seed, Workers, pending, write_on
+from gridpp.cli._archive import Crop, Grid, InputMember, Inputs, Name, OwnSites, Reading, Terrain
+from gridpp.cli._job import ModelFile, Output, Overwrite, Scheduler, Seed, Workers, pending, switched_on, write_on
 
 
 def climatology(
@@ -18,6 +18,8 @@ def climatology(
     crop: Crop = None,
     input_member: InputMember = None,
     fields: Annotated[Path | None, Option(help="Evaluate these joint draws from krige.")] = None,
+    terrain: Terrain = None,
+    own_sites: OwnSites = False,
     threshold: Annotated[
         list[float] | None, Option(help="A speed in m/s. Repeat for more. [default: 14, 18, 25, 29, 33]")
     ] = None,
@@ -44,8 +46,11 @@ def climatology(
     settings: dict[str, Any] = {"by": by, "months": months, "classes": classes, "draws": draws, "seed": seed}
     settings |= {key: value for key, value in (("thresholds", threshold), ("return_periods", return_period)) if value}
     reading = Reading(grid, name, crop, input_member)
-    if job := pending(output, overwrite, settings | reading.settings, model, *inputs, *reading.files, fields):
-        result = reading.forecast(gridpp.load(model), inputs, fields).climatology(**settings)
+    options: dict[str, Any] = {"terrain": terrain, "own_sites": own_sites}
+    files = (model, *inputs, *reading.files, fields, terrain)
+    if job := pending(output, overwrite, settings | reading.settings | switched_on(**options), *files):
+        forecast = reading.forecast(gridpp.load(model), inputs, fields, all_months=False, **options)
+        result = forecast.climatology(**settings)
         check_space(result, output)
         with connect(workers, scheduler) as client:
             write_on(client, result, output, overwrite, "Climatology", job)

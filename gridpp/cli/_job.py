@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from gridpp._errors import InputError
-from gridpp.cli._archive import Crop, Grid, InputMember, Inputs, Name, Reading
+from gridpp.cli._archive import Crop, Grid, InputMember, Inputs, Name, OwnSites, Reading, Terrain
 from gridpp.models._default import DEFAULT
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def fit(
 ) -> None:
     """Fit a model at the stations.
 
-    Example: gridpp fit table.nc --model spatbhm-2b -o model.nc
+    Example: gridpp fit table.nc -o model.nc
     """
     import gridpp
     from gridpp.io._format import JOB
@@ -97,6 +97,11 @@ def predict(
     crop: Crop = None,
     input_member: InputMember = None,
     fields: Annotated[Path | None, Option(help="Evaluate these joint draws from krige.")] = None,
+    observations: Annotated[
+        Path | None, Option(metavar="TABLE", help="Condition each day on the gusts that these stations observed.")
+    ] = None,
+    terrain: Terrain = None,
+    own_sites: OwnSites = False,
     quantile: Annotated[list[float] | None, Option(help="A probability. Repeat for more.")] = None,
     threshold: Annotated[list[float] | None, Option(help="A speed in m/s. Repeat for more.")] = None,
     members: Annotated[int, Option(min=0, help="Ensemble members to sample.")] = 0,
@@ -115,8 +120,10 @@ def predict(
 
     settings: dict[str, Any] = {"quantiles": quantile or [], "thresholds": threshold or [], "members": members}
     settings["seed"], reading = seed, Reading(grid, name, crop, input_member)
-    if job := pending(output, overwrite, settings | reading.settings, model, *inputs, *reading.files, fields):
-        forecast = reading.forecast(gridpp.load(model), inputs, fields)
+    options: dict[str, Any] = {"observations": observations, "terrain": terrain, "own_sites": own_sites}
+    files = (model, *inputs, *reading.files, fields, observations, terrain)
+    if job := pending(output, overwrite, settings | reading.settings | switched_on(**options), *files):
+        forecast = reading.forecast(gridpp.load(model), inputs, fields, **options)
         check_space(forecast.to_dataset(**settings), output)  # refuses bad settings before a cluster starts
         with connect(workers, scheduler) as client:
             products = kriged_on(client, forecast).to_dataset(**settings)
@@ -142,9 +149,9 @@ def write_on(client: "Client", dataset: "xr.Dataset", output: Path, overwrite: b
     print(f"Wrote {output}")
 
 
-def switched_on(**flags: bool) -> dict[str, bool]:
+def switched_on(**options: object) -> dict[str, bool]:
     """Those that were given. The others stay out of a job's id, which is then that of earlier releases."""
-    return {name: True for name, given in flags.items() if given}
+    return {name: True for name, given in options.items() if given}
 
 
 def pending(output: Path, overwrite: bool, settings: dict[str, Any], *inputs: Path | str | None) -> str | None:

@@ -21,7 +21,7 @@ _STEPS = {
     "plot": "map.png",
 }
 _OF_ARCHIVE = ("grid", "name", "crop", "input_member")
-_SHARED = ("archive", *_OF_ARCHIVE, "seed", "workers", "scheduler")
+_SHARED = ("archive", *_OF_ARCHIVE, "terrain", "seed", "workers", "scheduler")
 
 
 @dataclass(frozen=True)

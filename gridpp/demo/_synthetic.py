@@ -5,6 +5,7 @@ import pyproj
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
+from scipy.special import log_ndtr
 
 from gridpp._errors import InputError, check_count
 from gridpp.io._format import DATA_NOTE, stamp
@@ -20,6 +21,7 @@ _POLE = {
 _CELLS = ("rlat", "rlon")
 _SPACING = 0.055
 _MISSING = 0.03
+_SHARED_KM = 125
 
 # Longitude and latitude of the centre, half-widths in both (degrees), and height (m).
 _HILLS = [
@@ -111,7 +113,10 @@ def archive(grid: xr.Dataset, days: int, seed: int = 0) -> xr.Dataset:
 
 
 def table(grid: xr.Dataset, archive: xr.Dataset, stations: int, seed: int = 0) -> xr.Dataset:
-    """Stations whose gusts follow SpatBHM 2b, with the values of Ertz and Friederichs (2025), Table C2."""
+    """Stations whose gusts follow SpatBHM 2b, with the values of Ertz and Friederichs (2025), Table C2.
+
+    Half of a day's departure from that law is shared among neighbours, as at the real stations.
+    """
     check_count("stations", stations, least=2)
     rng = np.random.default_rng([seed, 2])
     rows, columns = np.unravel_index(_sites(grid, stations, rng), grid["HSURF"].shape)
@@ -129,7 +134,10 @@ def table(grid: xr.Dataset, archive: xr.Dataset, stations: int, seed: int = 0) -
     dz = (elevation - model_elevation) / 100
     location = field(4.80, 0.69, 38) + 1.47 * x_max + field(-0.30, 0.60, 62) * x_mean + 0.32 * dz
     scale = np.exp(0.468 + 0.348 * x_max - 0.227 * x_mean)
-    gust = np.maximum(vmean + rng.gumbel(location, scale), 0)
+    weather = Matern(0.5, _SHARED_KM).cholesky(embed(lon, lat, elevation))
+    shared, own = rng.standard_normal((2, *vmax.shape))
+    score = (shared @ weather.T + own) / np.sqrt(2)
+    gust = np.maximum(vmean + location - scale * np.log(-log_ndtr(score)), 0)
     gust[rng.random(gust.shape) < _MISSING] = np.nan
 
     speeds = {"gust": (gust, "observed gust"), "vmax": (vmax, "model gust"), "vmean": (vmean, "model mean wind")}

@@ -61,3 +61,15 @@ def test_impossible_sizes_are_refused(grid, archive):
         _synthetic.archive(grid, 0, 1)
     with pytest.raises(InputError, match="Ask for fewer"):
         _synthetic.table(grid, archive, 20_000, 1)
+
+
+def test_neighbours_share_a_days_departures(grid, archive):
+    table = _synthetic.table(grid, archive, 60, 1).fillna(9)
+    residuals = []
+    for gust, vmax, vmean in zip(table.gust.values.T, table.vmax.values.T, table.vmean.values.T, strict=True):
+        design = np.column_stack([np.ones_like(vmax), vmax, vmean])
+        residuals.append(gust - design @ np.linalg.lstsq(design, gust)[0])
+    place = 71 * table.lon.values + 111j * table.lat.values
+    km, correlation = np.abs(place[:, None] - place), np.corrcoef(residuals)
+    assert 0.2 < correlation[(km > 0) & (km < 80)].mean() < 0.45
+    assert abs(correlation[km > 400].mean()) < 0.05
