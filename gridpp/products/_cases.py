@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from math import prod
 
 import dask.array as da
@@ -13,38 +14,18 @@ from gridpp._errors import InputError, some
 from gridpp._limits import check_bytes
 from gridpp.distributions import _mixture, _reduced, _requests
 from gridpp.distributions._noise import gumbel_noise, keys_of_labels, mix
-from gridpp.io._units import SPEEDS, check_speeds
+from gridpp.io._units import check_speeds
+from gridpp.models.gumbel._derived import Harmonic, Neighbourhood, harmonic_values
 from gridpp.models.gumbel._posterior import Posterior, input_variables
-from gridpp.models.gumbel._spec import DZ, INTERCEPT, MEAN_WIND
+from gridpp.models.gumbel._spec import DZ
+from gridpp.products._anchors import Anchors, find_anchors, pick
+from gridpp.products._bounds import Bounds
 from gridpp.products._coefficients import count_location, joint_moments, lazy, local_stations, stored_draws
+from gridpp.products._predictors import Regression
+from gridpp.products._scope import checking_distance
 
 _CASES_PER_CHUNK = 2_000_000
 _RESULTS_PER_CHUNK = 40_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """How a chunk of raw inputs becomes a design."""
-
-    inputs: tuple[str, ...]
-    columns: tuple[str, ...]  # each coefficient's predictor
-    n_location: int
-    subtract_mean_wind: bool
-
-    def design(self, standard: np.ndarray, raw: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """(coefficient, time, place) and the offset (time, place); `standard` holds means, then sds."""
-        values = {name: block.reshape(len(block), -1) for name, block in zip(self.inputs, raw, strict=False)}
-        for name in set(values).intersection(SPEEDS):
-            check_speeds(values[name], name)
-        shape = (len(raw[-1]), raw[-1][0].size)
-        mean, sd = standard.reshape(2, len(self.columns), -1)
-        design = np.ones((len(self.columns), *shape), dtype=np.float32)
-        for j, name in enumerate(self.columns):
-            if name != INTERCEPT:
-                np.subtract(values[name], mean[j], out=design[j], dtype=np.float32)
-                design[j] /= sd[j]
-        offset = values[MEAN_WIND] if self.subtract_mean_wind else np.zeros(shape, np.float32)
-        return design, np.array(offset, dtype=np.float32, order="C")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +39,22 @@ class Cases:
     standard: da.Array
     coefficients: da.Array
     joint_draws: bool
+    fixed: list[da.Array]  # over places
+    harmonics: list[da.Array]  # over (time, 1)
+    anchors: Anchors
+    in_memory: dict[str, np.ndarray]  # the inputs that can be checked without computing
+    own_sites: bool
+
+    @property
+    def law(self) -> Callable[..., np.ndarray]:
+        return _mixture.evaluate if self.joint_draws else _reduced.evaluate
 
     def evaluate(self, kinds: list[int], arguments: list[float] | xr.DataArray) -> da.Array:
         """Over (request, time, *places). An array of arguments serves all requests."""
-        law = _mixture.evaluate if self.joint_draws else _reduced.evaluate
         if isinstance(arguments, xr.DataArray):
             values = lazy(arguments, self.sizes, self.raw[0].chunks)
-            return self._map(partial(_answer, law, np.array(kinds), None), len(kinds), (values, self._index))
-        return self._map(partial(_answer, law, np.array(kinds), np.array(arguments, dtype=float)), len(kinds))
+            return self.map(partial(_answer, self.law, np.array(kinds), None), len(kinds), (values, self._index))
+        return self.map(partial(_answer, self.law, np.array(kinds), np.array(arguments, dtype=float)), len(kinds))
 
     def sized_for(self, results: int) -> "Cases":
         """With time chunks short enough for a task to hold this many results a case."""
@@ -82,7 +71,7 @@ class Cases:
         places = dict(list(self.sizes.items())[1:])
         labels = [keys_of_labels(self.data[dim].values) for dim in places]
         place_keys = mix(*np.meshgrid(*labels, indexing="ij", sparse=True))
-        return self._map(
+        return self.map(
             partial(_members, self.joint_draws, members, seed),
             members,
             (da.from_array(time_keys, (times,)), "t"),
@@ -93,12 +82,20 @@ class Cases:
     def _index(self) -> str:
         return "tyx"[: len(self.sizes)]
 
-    def _map(self, function: Callable[..., np.ndarray], count: int, *extra: tuple[da.Array, str]) -> da.Array:
-        index = self._index
-        pairs = [(self.coefficients, "c" + index[1:]), (self.standard, "s" + index[1:]), *extra]
-        pairs += [(values, index) for values in self.raw]
+    def map(self, function: Callable[..., np.ndarray], count: int, *extra: tuple[da.Array, str]) -> da.Array:
+        """Over (count, time, *places), from `function(case, *extra blocks)` on each chunk.
+
+        A case is (coefficients, design, offset, n_location). Extra arrays name their axes by t, y and x.
+        """
+        index, cells = self._index, self.anchors.cells
+        # A task that picks the anchors from its own chunk stays fused with the reading of it.
+        daily = self.harmonics + (self.anchors.values if cells is None else [])
+        pairs = [(self.coefficients, "c" + index[1:]), (self.standard, "s" + index[1:])]
+        pairs += [(values, index[1:]) for values in self.fixed]
+        pairs += [(values, "t" + "hk"[j >= len(self.harmonics)]) for j, values in enumerate(daily)]
+        pairs += [*extra, *((values, index) for values in self.raw)]
         return da.blockwise(
-            partial(_chunk, function, self.regression, len(extra)),
+            partial(_chunk, function, self.regression, cells, (len(self.fixed), len(daily), len(extra))),
             "r" + index,
             *(item for pair in pairs for item in pair),
             new_axes={"r": count},
@@ -108,33 +105,87 @@ class Cases:
         )
 
 
-def build_cases(posterior: Posterior, data: xr.Dataset, fields: xr.Dataset | None) -> Cases:
+def build_cases(
+    posterior: Posterior,
+    data: xr.Dataset,
+    fields: xr.Dataset | None,
+    *,
+    surroundings: xr.Dataset | None = None,
+    own_sites: bool = False,
+) -> Cases:
+    """`surroundings` is the table or archive, at the times of `data`, that gives the anchors' values in its place."""
     spec, variables = posterior.spec, input_variables(posterior.spec, data)
     names = [name for name in spec.coefficients if name.split("_", 1)[1] != DZ or DZ in variables]
-    columns = tuple(name.split("_", 1)[1] for name in names)
     sizes, chunks = _layout(data, variables)
     places, static_chunks = dict(list(sizes.items())[1:]), (-1, *chunks[1:])
-    raw = [lazy(values, sizes, chunks) for values in variables.values()] or [
-        da.zeros(tuple(sizes.values()), chunks=chunks)
-    ]
+    regression = _regression(posterior, names, variables)
+    timed = {name: _over(variables[name], sizes, chunks) for name in regression.inputs}
+    sources = {name: xr.Variable(tuple(sizes), timed[name]) for name in regression.sources}
+    anchors = find_anchors(posterior, data, sources, surroundings)
+    fixed = [variables[name] for name in regression.static] + ([data.lon, data.lat] if sources else [])
     coefficients = (
-        joint_moments(posterior, names, data, places) if fields is None else stored_draws(fields, names, places)
+        joint_moments(posterior, names, data, places, own_sites)
+        if fields is None
+        else stored_draws(fields, names, places)
     )
-
-    constants = posterior.constants[["predictor_mean", "predictor_sd"]]
-    if spec.local:
-        constants = constants.isel(station=local_stations(posterior, data))
-    standard = np.concatenate([constants[name].reindex(predictor=list(columns)).values for name in constants])
-    standard = standard.astype(np.float32).reshape(len(standard), -1, *[1] * (len(places) - 1))
     return Cases(
         data,
         sizes,
-        Regression(tuple(variables), columns, count_location(names), spec.subtract_mean_wind),
-        raw,
-        da.broadcast_to(standard, (len(standard), *places.values())).rechunk(static_chunks),
+        regression,
+        list(timed.values()) or [da.zeros(tuple(sizes.values()), chunks=chunks)],
+        checking_distance(posterior, data, _standard(posterior, data, regression, places).rechunk(static_chunks)),
         coefficients.rechunk(static_chunks),
         joint_draws=fields is not None,
+        fixed=[lazy(values, places, chunks[1:]) for values in fixed],
+        harmonics=[da.from_array(values[:, None], (chunks[0], 1)) for values in _harmonics(posterior, data)],
+        anchors=anchors,
+        in_memory={name: values.to_numpy() for name, values in variables.items() if values.chunks is None},
+        own_sites=own_sites,
     )
+
+
+def _regression(posterior: Posterior, names: list[str], variables: dict[str, xr.DataArray]) -> Regression:
+    spec, columns = posterior.spec, tuple(name.split("_", 1)[1] for name in names)
+    neighbourhoods = {name: d for name, d in spec.derived.items() if isinstance(d, Neighbourhood)}
+    sources = {definition.variable for definition in neighbourhoods.values()}
+    inputs = tuple(name for name, values in variables.items() if "time" in values.dims or name in sources)
+    return Regression(
+        columns,
+        count_location(names),
+        spec.subtract_mean_wind,
+        inputs,
+        static=tuple(name for name in variables if name not in inputs),
+        harmonics=tuple(name for name in spec.derived if name not in neighbourhoods),
+        neighbourhoods=neighbourhoods,
+        anchors=posterior.points,
+        bounds=Bounds.of(posterior, columns),
+    )
+
+
+def _over(values: xr.DataArray, sizes: dict[Hashable, int], chunks: tuple) -> da.Array:
+    """Like `lazy`, but an input that lacks a dimension is repeated by the tasks, and not in memory."""
+    if values.ndim < len(sizes):
+        values = values.chunk({dim: own for dim, own in zip(sizes, chunks, strict=True) if dim in values.dims})
+        spread = values.variable.set_dims(list(sizes)).data
+        return da.broadcast_to(spread, tuple(sizes.values()), chunks)
+    return lazy(values, sizes, chunks)
+
+
+def _standard(posterior: Posterior, data: xr.Dataset, regression: Regression, places: dict[Hashable, int]) -> da.Array:
+    constants = posterior.constants[["predictor_mean", "predictor_sd"]].reindex(predictor=list(regression.columns))
+    if posterior.spec.local:
+        constants = constants.isel(station=local_stations(posterior, data))
+    standard = np.concatenate([constants[name].values for name in constants])
+    standard = standard.astype(np.float32).reshape(len(standard), -1, *[1] * (len(places) - 1))
+    return da.broadcast_to(standard, (len(standard), *places.values()))
+
+
+def _harmonics(posterior: Posterior, data: xr.Dataset) -> list[np.ndarray]:
+    return [
+        harmonic_values(d, data.get_index("time"), posterior.constants.predictor_unseen.sel(predictor=name).values)
+        for name, d in posterior.spec.derived.items()
+        if isinstance(d, Harmonic)
+    ]
 
 
 def _layout(data: xr.Dataset, variables: dict[str, xr.DataArray]) -> tuple[dict[Hashable, int], tuple]:
@@ -160,14 +211,19 @@ def _time_label(time: object) -> object:
 def _chunk(
     function: Callable[..., np.ndarray],
     regression: Regression,
-    extras: int,
+    cells: np.ndarray | None,
+    counts: tuple[int, int, int],
     coefficients: np.ndarray,
     standard: np.ndarray,
     *blocks: np.ndarray,
 ) -> np.ndarray:
-    design, offset = regression.design(standard, blocks[extras:])
+    rest = iter(blocks)
+    fixed, daily, extra, raw = (list(islice(rest, count)) for count in (*counts, None))
+    if cells is not None:
+        daily += [pick(cells, raw[regression.inputs.index(name)]) for name in regression.sources]
+    design, offset = regression.design(standard, fixed, daily, raw)
     flat = np.array(coefficients.reshape(len(coefficients), -1), dtype=np.float32, order="C")
-    out = function((flat, design, offset, regression.n_location), *blocks[:extras])
+    out = function((flat, design, offset, regression.n_location), *extra)
     return out.reshape(-1, *blocks[-1].shape)
 
 

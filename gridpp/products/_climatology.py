@@ -65,6 +65,8 @@ def climatology(
     settings: dict[str, Any] = {"thresholds": thresholds.tolist(), "return_periods": return_periods.tolist()}
     settings |= {"by": by, "months": months, "classes": classes, "seed": seed}
     settings["draws"] = len(coefficients) // len(cases.regression.columns)
+    if cases.own_sites:
+        settings["own_sites"] = True
     if cases.joint_draws:
         settings["fields"] = sources[1].attrs.get("settings")
     attrs = provenance("climatology", posterior, settings, *sources) | _scope(posterior, cases.data, chosen)
@@ -96,7 +98,8 @@ def _coefficients(posterior: Posterior, cases: Cases, draws: int | None, seed: i
     if not cases.joint_draws:
         names = [f"{'location' if j < n_location else 'scale'}_{column}" for j, column in enumerate(columns)]
         count = draws or (LANES if posterior.spec.spatial else min(LANES, posterior.size))
-        return marginal_draws(posterior, names, cases.data, dict(list(cases.sizes.items())[1:]), int(count), seed)
+        places = dict(list(cases.sizes.items())[1:])
+        return marginal_draws(posterior, names, cases.data, places, int(count), seed, cases.own_sites)
     stored = len(cases.coefficients) // len(columns)
     if draws is None or draws == stored:
         return cases.coefficients

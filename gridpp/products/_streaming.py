@@ -18,8 +18,9 @@ from dask.highlevelgraph import HighLevelGraph
 from gridpp._limits import check_bytes
 from gridpp.distributions._summary import summarise
 from gridpp.distributions._totals import Totals, accumulate, bytes_per_place, merge
-from gridpp.products._cases import Cases, Regression
+from gridpp.products._cases import Cases
 from gridpp.products._periods import Group
+from gridpp.products._predictors import Regression
 
 #: A stripe is a spatial chunk of the input, or a part of a large one. Its days are gathered once for all its tiles.
 _STRIPE_BYTES, _TILE_BYTES = 256 * 2**20, 48 * 2**20
@@ -39,13 +40,14 @@ def stream(
     chunks = _stripes(cases.raw[0].chunks[1:], _STRIPE_BYTES // (4 * (inputs * days + len(draws))))
     width = max(1, _TILE_BYTES // (totals + 8 * p * days))
     raw = [values.rechunk((values.chunks[0], *chunks)) for values in cases.raw]
-    static = [values.rechunk((-1, *chunks)) for values in (draws, cases.standard)]
+    static = [values.rechunk((-1, *chunks)) for values in (draws, cases.standard, *(f[None] for f in cases.fixed))]
+    daily = [values.rechunk((raw[0].chunks[0], -1)) for values in (*cases.harmonics, *cases.anchors.values)]
 
     calendar = [(group.lengths, own) for group, own in zip(groups, blocks, strict=True)]
-    token = tokenize(*raw, *static, cases.regression, calendar, thresholds, return_periods)
+    token = tokenize(*raw, *static, *daily, cases.regression, calendar, thresholds, return_periods)
     name = f"climatology-{token}"
     graph: dict[tuple, Any] = {}
-    reads: list[tuple[int, list[Any], Any]] = []  # a block's number, its chunks' keys and its gate
+    reads: list[tuple[float, list[Any], Any]] = []  # a block's rank, its chunks' keys and its gate
     edges = np.cumsum([0, *raw[0].chunks[0]])
     bands = np.searchsorted(np.cumsum(cases.raw[0].chunks[1]), np.cumsum(chunks[0])).tolist()  # the input's, by stripe
     for g, (lengths, own) in enumerate(calendar):
@@ -65,18 +67,23 @@ def stream(
                 gate = (f"gate-{token}", b if b >= _LAG else 0, *band)
                 graph[gathered] = (partial(_gather, picks), parts, gate)
                 reads += [(b, keys, gate) for keys in parts]
+                if (shared := (f"daily-{token}", g, b)) not in graph:
+                    parts = [[(values.name, source, 0) for source in sources] for values in daily]
+                    graph[shared] = (partial(_gather, picks), parts, None)
+                    # The anchors come from all stripes' chunks, which must keep their own gates, and so go first.
+                    reads += [(b + 0.5, keys, gate) for keys in parts]
                 for t, tile in enumerate(tiles):
                     step: Any = partial(_step, cases.regression, bounds, thresholds, tile)
                     if b == len(own) - 1:
                         step = partial(_last_step, step, lengths, years, return_periods)
                     key = (f"accumulate-{token}", g, b, t, *stripe)
-                    graph[key], latest[t] = (step, latest[t], gathered, *fixed), key
+                    graph[key], latest[t] = (step, latest[t], gathered, shared, *fixed), key
                     if b + _LAG < len(own):
                         _await(graph, (f"gate-{token}", b + _LAG, *band), key)
             graph[(name, g, 0, *stripe)] = (partial(_assemble, shape), latest)
     rows = 3 + 3 * (thresholds.size + return_periods.size)
     return da.Array(
-        _with_inputs(name, graph, reads, raw, static),
+        _with_inputs(name, graph, reads, raw + daily, static),
         name,
         ((1,) * len(groups), (rows,), *chunks),
         meta=np.empty((0,) * (2 + len(chunks)), np.float32),
@@ -86,7 +93,7 @@ def stream(
 def _with_inputs(
     name: str,
     graph: dict[tuple, Any],
-    reads: list[tuple[int, list[Any], Any]],
+    reads: list[tuple[float, list[Any], Any]],
     raw: list[da.Array],
     static: list[da.Array],
 ) -> HighLevelGraph:
@@ -158,11 +165,11 @@ def _step(
     tile: slice,
     earlier: Totals | None,
     raw: list[np.ndarray],
-    draws: np.ndarray,
-    standard: np.ndarray,
+    daily: list[np.ndarray],
+    *static: np.ndarray,
 ) -> Totals:
-    draws, standard = (values.reshape(len(values), -1)[:, tile] for values in (draws, standard))
-    design, offset = regression.design(standard, tuple(values[:, tile] for values in raw))
+    draws, standard, *fixed = (values.reshape(len(values), -1)[:, tile] for values in static)
+    design, offset = regression.design(standard, fixed, daily, [values[:, tile] for values in raw])
     draws = draws.reshape(len(design), -1, draws.shape[1])
     totals = accumulate(draws, design, offset, regression.n_location, bounds, thresholds)
     return totals if earlier is None else merge(earlier, totals)

@@ -13,6 +13,7 @@ from gridpp.io.archives._align import align_to
 from gridpp.io.archives._crop import as_region, cropped
 from gridpp.io.archives._grib import GribReader
 from gridpp.io.archives._maps import INSIDE, Part, all_inside
+from gridpp.io.archives._raster import is_tiff, read_terrain
 from gridpp.io.archives._sources import find_sources
 from gridpp.io.archives._static import loaded, only_static
 from gridpp.io.archives._variables import Names, check_names, renamed, require_names
@@ -21,7 +22,7 @@ GridSource = PathLike | xr.Dataset | xr.DataArray
 
 
 def as_grid(source: GridSource, names: Names | None = None, crop: Any = None) -> xr.Dataset:
-    """A grid from files of any format that archives have, a Dataset or a DataArray of terrain.
+    """A grid from files of any format that archives have, a GeoTIFF, a Dataset or a DataArray of terrain.
 
     The result holds `elevation` (m) and any other static fields over (y, x) or `cell`, with the coordinates `lon`,
     `lat` and, if the CRS is known, `spatial_ref`. Files are read into memory; Dask arrays stay lazy.
@@ -67,7 +68,8 @@ def static_part(source: GridSource, names: Names) -> Part:
         if file.kind == "grib":
             parts += grib.parts(file, static=True)
             continue
-        with file.open() as dataset:
+        is_raster = file.kind is None and is_tiff(file.path)
+        with read_terrain(file.path, file.where) if is_raster else file.open() as dataset:
             grid = loaded(only_static(renamed(dataset, names), file.where), file.where)
             parts.append(Part(file.where, grid, [], set(map(str, dataset.variables))))
     parts.sort(key=lambda part: ("lon" not in part.grid.coords, "elevation" not in part.grid))

@@ -20,7 +20,7 @@ def resampled(static: xr.Dataset, target: xr.Dataset, where: str) -> xr.Dataset:
     names = [name for name in static.data_vars if name != INSIDE]
     source_at, target_at = ([np.asarray(values) for values in cell_positions(side)] for side in (static, target))
     dims, shape = horizontal_dims(target), target_at[0].shape
-    places = _fractional_indices(static, *target_at)
+    places = fractional_indices(static, *target_at)
     if places is None:
         nearest, covered = _nearest(source_at, target_at)
     else:
@@ -56,12 +56,13 @@ def resampled(static: xr.Dataset, target: xr.Dataset, where: str) -> xr.Dataset:
         f"{where}: its grid differs from the archive's, so {some(names)} was resampled by {method}. "
         + (f"It does not cover {missed} of the {wanted.sum()} cells, which are NaN. " if missed else "")
         + "The terrain of the model that made the wind is the better choice."
+        + (" To predict on the finer cells, give this file as --terrain (terrain=)." if finer else "")
     )
     note = {DATA_NOTE: f"Interpolated from another grid: {some(names)}."}
     return xr.Dataset(fields, target.coords, joined_notes(static.attrs, note))
 
 
-def _fractional_indices(grid: xr.Dataset, lon: np.ndarray, lat: np.ndarray) -> np.ndarray | None:
+def fractional_indices(grid: xr.Dataset, lon: np.ndarray, lat: np.ndarray) -> np.ndarray | None:
     """The row and column of each point, NaN beyond the outer cells' edges. None without a CRS and sorted axes."""
     dims = horizontal_dims(grid)
     if CRS not in grid.coords or not all(dim in grid.indexes and grid.sizes[dim] > 1 for dim in dims):

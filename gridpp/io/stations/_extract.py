@@ -25,7 +25,7 @@ def at_stations(
     `stations` has the columns lon and lat. Those outside the grid are named in a warning and left out. Cells are
     aggregated before they are interpolated, so hourly and daily archives of the same weather give the same values.
     """
-    dims, stencil = _locate(archive, stations, method)
+    dims, stencil = locate(archive, stations["lon"].to_numpy(float), stations["lat"].to_numpy(float), method)
     if not stencil.inside.all():
         _name_outside(archive, stations[~stencil.inside], method, bool(stencil.inside.any()))
     weights = stencil.weights[stencil.inside]
@@ -34,7 +34,7 @@ def at_stations(
 
     archive = _with_real_dates(archive)
     gathered = {
-        name: _gather(array.variable, dims, indices)
+        name: gather(array.variable, dims, indices)
         for name, array in archive.data_vars.items()
         if set(dims) <= set(array.dims) and array.dtype.kind in "fiub"
     }
@@ -50,10 +50,11 @@ def at_stations(
     return xr.Dataset(values, coords).transpose("time", "station", ...)
 
 
-def _locate(archive: xr.Dataset, stations: pd.DataFrame, method: str) -> tuple[tuple[Any, ...], Stencil]:
+def locate(archive: xr.Dataset, east: np.ndarray, north: np.ndarray, method: str) -> tuple[tuple[Any, ...], Stencil]:
+    """The archive's horizontal dimensions, and its cells at these longitudes and latitudes."""
     lon, lat = (archive.variables[name].to_base_variable().astype(float) for name in ("lon", "lat"))
     sizes = {**lat.sizes, **lon.sizes}
-    points = stations["lon"].to_numpy(float), stations["lat"].to_numpy(float)
+    points = east, north
     if len(sizes) == 2 and min(sizes.values()) > 1:
         return tuple(sizes), on_grid(lon.values, lat.values, *points, bilinear=method == "bilinear")
     if method == "bilinear":
@@ -82,7 +83,7 @@ def _with_real_dates(archive: xr.Dataset) -> xr.Dataset:
     return archive.assign_coords(time=times.to_datetimeindex(unsafe=True, time_unit="s"))
 
 
-def _gather(variable: xr.Variable, dims: tuple[Any, ...], indices: tuple[np.ndarray, ...]) -> xr.Variable:
+def gather(variable: xr.Variable, dims: tuple[Any, ...], indices: tuple[np.ndarray, ...]) -> xr.Variable:
     """The values at these cells, from one task for each chunk that holds any."""
     variable = variable.transpose(..., *dims)
     array, lead = variable.data, variable.ndim - len(dims)

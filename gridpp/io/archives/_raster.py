@@ -1,0 +1,42 @@
+"""Terrain from a GeoTIFF, the usual form of an elevation model."""
+
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from gridpp._errors import InputError
+from gridpp.io._crs import check_cells
+
+_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def is_tiff(path: Path | str) -> bool:
+    with Path(path).open("rb") as file:
+        return file.read(4) in _MAGIC
+
+
+def read_terrain(path: Path | str, where: str) -> xr.Dataset:
+    """The one band as `elevation`, with NaN for no data."""
+    import rasterio  # slow to import, and few jobs need it
+
+    try:
+        with rasterio.open(path, driver="GTiff") as raster:
+            _check(raster, where)
+            heights = raster.read(1, masked=True, out_dtype="float32").filled(float("nan"))
+            heights = heights * raster.scales[0] + raster.offsets[0]
+            step, units, wkt = raster.transform, raster.units[0] or "m", raster.crs.to_wkt(version="WKT2_2019")
+    except rasterio.errors.RasterioError as error:
+        raise InputError(f"{where}: cannot be read as GeoTIFF ({error}). Check that it is complete.") from error
+    terrain = xr.Dataset({"elevation": (("y", "x"), heights, {"units": units}), "crs": ((), 0, {"crs_wkt": wkt})})
+    return terrain.assign_coords(y=step.f + step.e * (terrain.y + 0.5), x=step.c + step.a * (terrain.x + 0.5))
+
+
+def _check(raster: Any, where: str) -> None:
+    check_cells(raster.shape, where)
+    if raster.count != 1:
+        raise InputError(f"{where}: it has {raster.count} bands. Keep only the heights (gdal_translate -b).")
+    if raster.crs is None:
+        raise InputError(f"{where}: it names no coordinate system. Add one (gdal_translate -a_srs).")
+    if raster.transform.b or raster.transform.d:
+        raise InputError(f"{where}: its rows are turned against its coordinate system. Straighten it (gdalwarp).")

@@ -1,0 +1,56 @@
+"""How far beyond its training range a model follows its predictors."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gridpp.models.gumbel._derived import Harmonic
+from gridpp.models.gumbel._posterior import Posterior
+from gridpp.products._once import Once
+
+#: The share of the training range that is added at either end.
+MARGIN = 0.75
+_HELD = (
+    "The scale, and the effect of dz and other static predictors, are held at these limits, so results there are "
+    "rough. Check the units and the terrain, or fit to data that cover such cases."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    limits: dict[str, tuple[float, float]]
+    once: Once = field(default_factory=Once)
+
+    @classmethod
+    def of(cls, posterior: Posterior, names: Iterable[str]) -> "Bounds":
+        """None for a model file that has no ranges. Those of a local model are pooled over its stations."""
+        constants, limits = posterior.constants, {}
+        for name in names if "predictor_min" in constants else ():
+            if name in constants.indexes["predictor"] and not isinstance(posterior.spec.derived.get(name), Harmonic):
+                own = constants.sel(predictor=name)
+                low, high = float(own.predictor_min.min()), float(own.predictor_max.max())
+                limits[name] = (low - MARGIN * (high - low), high + MARGIN * (high - low))
+        return cls(limits)
+
+    def exceeded(self, values: Mapping[str, np.ndarray]) -> dict[str, float]:
+        """For each of these predictors that passes a limit, its extreme."""
+        found = {}
+        for name, (low, high) in self.limits.items():
+            if name in values and values[name].size:
+                least, most = (float(extreme.reduce(values[name], axis=None)) for extreme in (np.fmin, np.fmax))
+                if most > high or least < low:
+                    found[name] = most if most > high else least
+        return found
+
+    def warn_of(self, extremes: Mapping[str, float]) -> None:
+        found = "; ".join(f"{name} reaches {value:.3g} ({self._span(name)})" for name, value in extremes.items())
+        self.once.warn(f"the input lies far beyond the model's training range: {found}. {_HELD}")
+
+    def warn_from_task(self) -> None:
+        """In words that do not depend on the chunk, so that those of several workers count as one warning."""
+        spans = "; ".join(f"{name}: {self._span(name)}" for name in self.limits)
+        self.once.warn(f"some of the input lies far beyond the model's training range ({spans}). {_HELD}")
+
+    def _span(self, name: str) -> str:
+        return "limits {:.3g} to {:.3g}".format(*self.limits[name])
