@@ -140,7 +140,9 @@ class Model:
             if grid is not None or fields is not None:
                 raise InputError("a grid and coefficient fields go with an archive, but the input is a station table.")
             if terrain is not None:
-                raise InputError("a finer terrain goes with an archive, but the input is a station table. Leave it out.")
+                raise InputError(
+                    "a finer terrain goes with an archive, but the input is a station table. Leave it out."
+                )
             data, stored = self._in_window(table), None
             if isinstance(self._fitted, Empirical):
                 return empirical_forecast(self._fitted, data)

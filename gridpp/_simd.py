@@ -95,3 +95,45 @@ def exp(x: float) -> float:
     high = (_C[10] + _C[11] * r) + _C[12] * r2
     series = 1.0 + (r + r2 * (low + r4 * (middle + r4 * high)))
     return series * _power_of_two(k + _BIAS)  # type: ignore[call-arg]
+
+
+@intrinsic
+def _split(_context: Any, x: Any) -> Any:
+    """(k, m) with x = 2**k × m and m between √½ and √2."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        integer, real = context.get_value_type(numba.int64), context.get_value_type(numba.float64)
+        root_half, one, large = (integer(int(np.float64(v).view(np.int64))) for v in (0.5**0.5, 1, 2.0**52))
+        bits = builder.add(builder.bitcast(args[0], integer), builder.sub(one, root_half))
+        power = builder.fsub(builder.bitcast(builder.or_(builder.lshr(bits, integer(52)), large), real), real(_BIAS))
+        rest = builder.bitcast(builder.add(builder.and_(bits, integer(2**52 - 1)), root_half), real)
+        return context.make_tuple(builder, signature.return_type, [power, rest])
+
+    return numba.types.UniTuple(numba.float64, 2)(numba.float64), generate
+
+
+_ODD = tuple(2 / (2 * k + 1) for k in range(9))
+
+
+@inlined
+def _log_of(power: float, above_one: float) -> float:
+    s = above_one / (2.0 + above_one)
+    r = s * s
+    r2 = r * r
+    low = (_ODD[0] + _ODD[1] * r) + (_ODD[2] + _ODD[3] * r) * r2
+    high = (_ODD[4] + _ODD[5] * r) + ((_ODD[6] + _ODD[7] * r) + _ODD[8] * r2) * r2
+    return power * (_LN2_HIGH + _LN2_LOW) + s * (low + r2 * r2 * high)
+
+
+@inlined
+def log(x: float) -> float:
+    """The logarithm of a positive, finite x, to 1e-15. It vectorises as `exp` does."""
+    power, rest = _split(x)  # type: ignore[call-arg]
+    return _log_of(power, rest - 1.0) + (x - x)  # the last term keeps a NaN
+
+
+@inlined
+def log1p(x: float) -> float:
+    """log(1 + x) for a finite x ≥ 0, without cancellation."""
+    power, rest = _split(1.0 + x)  # type: ignore[call-arg]
+    return _log_of(power, rest - 1.0 if power > 0 else x) + (x - x)

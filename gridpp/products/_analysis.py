@@ -171,7 +171,9 @@ def _reported(observed: xr.DataArray) -> np.ndarray:
 
 def _labels(times: pd.Index, daily: bool) -> pd.Index:
     """Sources stamp a day's value with different hours, so days are matched by date."""
-    return pd.Index(times.strftime("%Y-%m-%d" if daily else "%Y-%m-%d %H:%M:%S")) if hasattr(times, "strftime") else times
+    return (
+        pd.Index(times.strftime("%Y-%m-%d" if daily else "%Y-%m-%d %H:%M:%S")) if hasattr(times, "strftime") else times
+    )
 
 
 def _surroundings(posterior: Posterior, table: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
@@ -179,7 +181,9 @@ def _surroundings(posterior: Posterior, table: xr.Dataset, other: xr.Dataset) ->
     if not any(isinstance(definition, Neighbourhood) for definition in posterior.spec.derived.values()):
         return table
     anchors = posterior.constants.indexes["station"]
-    own, others = (anchors.isin(s.station.values).sum() if "station" in s.dims else anchors.size for s in (table, other))
+    own, others = (
+        anchors.isin(s.station.values).sum() if "station" in s.dims else anchors.size for s in (table, other)
+    )
     return table if own >= others else other
 
 

@@ -38,17 +38,21 @@ def coefficient_fields(
     known = dask.delayed(_known, pure=True)(*place)
     batch = max(1, _CELLS_PER_TASK // int(np.prod(shape)))
 
-    def field(name: str, start: int) -> da.Array:
+    def drawn(group: tuple[str, ...], start: int) -> da.Array:
         needed = [plans[rung] for rung in rungs[start : start + batch]]
-        task = dask.delayed(_draw, pure=True)(model, name, start, needed, known, seed)
-        return da.from_delayed(task, (len(needed), *shape), np.float32)
+        task = dask.delayed(_draw, pure=True)(model, group, start, needed, known, seed)
+        return da.from_delayed(task, (len(group), len(needed), *shape), np.float32)
+
+    spatial = {}
+    for group in posterior.groups:
+        stack = da.concatenate([drawn(group, start) for start in range(0, draws, batch)], axis=1)
+        spatial |= {name: stack[j] for j, name in enumerate(group)}
 
     notes, variables = joined_notes(posterior.attrs, grid.attrs), {}
     for name in spec.coefficients:
         attrs = {"long_name": f"coefficient {name}", "units": "m s-1" if name.startswith("location") else "1", **notes}
         if name in spec.spatial:
-            values = da.concatenate([field(name, start) for start in range(0, draws, batch)])
-            variables[name] = xr.Variable(("draw", *sizes), values, attrs)
+            variables[name] = xr.Variable(("draw", *sizes), spatial[name], attrs)
         else:
             variables[name] = xr.Variable("draw", posterior.rows(name)[rows].astype(np.float32), attrs)
     coords = {"draw": np.arange(draws), "posterior_index": ("draw", rows, {"long_name": "row of the posterior"})}
@@ -94,12 +98,18 @@ def _plan(
     return tile_plan(posterior.points, targets, posterior.spec.smoothness, factor)
 
 
-def _draw(posterior: Posterior, name: str, start: int, plans: list[Plan], known: np.ndarray, seed: int) -> np.ndarray:
-    out = np.full((len(plans), *known.shape), np.nan, dtype=np.float32)
+def _draw(
+    posterior: Posterior, group: tuple[str, ...], start: int, plans: list[Plan], known: np.ndarray, seed: int
+) -> np.ndarray:
+    """Over (field, draw, *cells)."""
+    out = np.full((len(group), len(plans), *known.shape), np.nan, dtype=np.float32)
     rows = (start + np.arange(len(plans))) % posterior.size
+    roots = np.linalg.cholesky(posterior.covariances(group)[rows])
     with single_blas_thread():
-        for i, (plan, (kernel, level, departures)) in enumerate(zip(plans, posterior.field(name, rows), strict=True)):
-            stream = np.random.SeedSequence(seed, spawn_key=(start + i, posterior.spec.spatial.index(name)))
-            noise = np.random.default_rng(stream).standard_normal(plan.points.shape[1:])
-            out[i, known] = level + draw_conditional(plan, kernel, departures, noise)
+        for i, (plan, (kernel, level, departures)) in enumerate(zip(plans, posterior.fields(group, rows), strict=True)):
+            stream = np.random.SeedSequence(seed, spawn_key=(start + i, posterior.spec.spatial.index(group[0])))
+            shape = (1 + posterior.spec.nugget, plan.points.shape[1], len(group))
+            noises = np.random.default_rng(stream).standard_normal(shape) @ roots[i].T
+            given = [values[:, 0] if len(group) == 1 else values for values in (departures, *noises)]
+            out[:, i, known] = (level + draw_conditional(plan, kernel, *given)).T
     return out

@@ -32,13 +32,15 @@ def embed(lon: ArrayLike, lat: ArrayLike, elevation: ArrayLike) -> np.ndarray:
 class Matern:
     """Covariance sill² × correlation(√(2 smoothness) × distance / range_km).
 
-    A km of elevation counts as `elevation_factor` km of distance.
+    A km of elevation counts as `elevation_factor` km of distance. `nugget` is the sd of a further part that
+    each site has to itself, even where two coincide.
     """
 
     smoothness: float
     range_km: float
     sill: float = 1.0
     elevation_factor: float = 0.0
+    nugget: float = 0.0
 
     @property
     def polynomial(self) -> tuple[float, float]:
@@ -50,15 +52,18 @@ class Matern:
         return np.multiply(points, unit * np.array([[1], [1], [1], [self.elevation_factor]]), order="C")
 
     def cholesky(self, points: np.ndarray) -> np.ndarray:
-        """The lower Cholesky factor of the points' correlation matrix."""
-        return factorise(self.scaled(points), self.polynomial, clean=True)
+        """The lower Cholesky factor of the points' covariance matrix over sill²."""
+        ratio = self.nugget / self.sill if self.nugget else 0.0
+        return factorise(self.scaled(points), self.polynomial, clean=True, diagonal=ratio**2)
 
 
-def factorise(scaled: np.ndarray, polynomial: tuple[float, float], clean: bool = False) -> np.ndarray:
+def factorise(
+    scaled: np.ndarray, polynomial: tuple[float, float], clean: bool = False, diagonal: float = 0.0
+) -> np.ndarray:
     """A Cholesky factor in the lower triangle of a Fortran array; the rest is undefined unless `clean`."""
     size = scaled.shape[1]
     matrix = np.empty((size, size))
-    _fill_triangle(scaled, *polynomial, matrix)
+    _fill_triangle(scaled, *polynomial, 1.0 + JITTER + diagonal, matrix)
     factor, failed_at = dpotrf(matrix.T, lower=1, clean=clean, overwrite_a=1)
     if failed_at:
         raise np.linalg.LinAlgError(f"the correlation matrix of {size} points is not positive definite")
@@ -79,9 +84,9 @@ def correlate(
 
 
 @compiled
-def _fill_triangle(points: np.ndarray, a: float, b: float, out: np.ndarray) -> None:
+def _fill_triangle(points: np.ndarray, a: float, b: float, diagonal: float, out: np.ndarray) -> None:
     size = out.shape[0]
     for row in range(size):
         start = max(0, size - (size - row + 7) // 8 * 8)  # whole vectors beat a scalar remainder
         correlate(points, row, points, start, a, b, out[row, start:])
-        out[row, row] = 1.0 + JITTER
+        out[row, row] = diagonal

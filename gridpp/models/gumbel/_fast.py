@@ -24,6 +24,11 @@ class Draws(NamedTuple):
     hyper: np.ndarray  # (draw, hyperparameter), logarithms
     shared: np.ndarray  # (draw, coefficient)
     at_stations: np.ndarray  # (draw, station, coefficient)
+    covariance: np.ndarray  # (draw, field, field) between joint fields, nugget included; empty for independent ones
+
+    @classmethod
+    def independent(cls, hyper: np.ndarray, shared: np.ndarray, at_stations: np.ndarray) -> "Draws":
+        return cls(hyper, shared, at_stations, np.empty((len(hyper), 0, 0)))
 
 
 class Rejected(Exception):
@@ -167,4 +172,4 @@ class _Proposal:
             shared[rows], at_stations[rows] = conditional.coefficients(conditional.latent(noise[rows]))
             log_weight[rows] += conditional.log_marginal
         log_weight += problem.likelihood.log(at_stations) - self.quadratic(at_stations)
-        return Draws(hyper, shared, at_stations), np.where(np.isnan(log_weight), -np.inf, log_weight)
+        return Draws.independent(hyper, shared, at_stations), np.where(np.isnan(log_weight), -np.inf, log_weight)

@@ -8,7 +8,7 @@ from scipy.linalg.blas import dtrmm, dtrsv
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import minimize
 
-from gridpp.models.gumbel._likelihood import Likelihood
+from gridpp.models.gumbel._likelihood import Likelihood, log_by_station
 from gridpp.models.gumbel._priors import Prior, log_density_of_log, mode_of_log
 from gridpp.spatial._kernels import Matern
 
@@ -20,7 +20,7 @@ class Problem:
     """A posterior on plain arrays.
 
     A station's coefficients are `shared` ones, plus a zero-mean field for those listed in `fields`.
-    Hyperparameters are the logarithms of each field's sill and range, then of any elevation factor.
+    Hyperparameters are the logarithms of those that `_spec.hyperpriors` names.
     """
 
     likelihood: Likelihood
@@ -30,14 +30,15 @@ class Problem:
     hyperpriors: tuple[Prior, ...]
     points: np.ndarray
     smoothness: float
+    nugget: bool = False
 
     def field_factors(self, hyper: np.ndarray) -> list[np.ndarray]:
-        """The Cholesky factor of each field's covariance."""
-        values = np.exp(hyper)
-        factor = values[-1] if values.size % 2 else 0.0
+        """The Cholesky factor of each independent field's covariance."""
+        values, each = np.exp(hyper), 2 + self.nugget
+        factor = values[-1] if values.size % each else 0.0
         return [
-            values[2 * f] * Matern(self.smoothness, values[2 * f + 1], elevation_factor=factor).cholesky(self.points)
-            for f in range(len(self.fields))
+            sill * Matern(self.smoothness, range_km, sill, factor, *nugget).cholesky(self.points)
+            for sill, range_km, *nugget in values[: each * len(self.fields)].reshape(-1, each)
         ]
 
     def log_hyperprior(self, hyper: np.ndarray) -> float:
@@ -137,6 +138,27 @@ def pooled_mode(likelihood: Likelihood) -> np.ndarray:
     return _mode(problem, np.empty(0), start)[0]
 
 
+def station_modes(likelihood: Likelihood, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Each station's most probable coefficients under its own normal prior, roughly, by damped Fisher scoring."""
+    rows, at = likelihood.rows, np.tile(centre, (likelihood.stations, 1))
+
+    def objective(at: np.ndarray) -> np.ndarray:
+        return log_by_station(rows, at[None])[0] - 0.5 * np.sum(((at - centre) / sd) ** 2, axis=1)
+
+    value, length = objective(at), np.ones(len(at))
+    for _ in range(50):
+        gradient, information = likelihood.derivatives(at, expected=True)
+        step = np.linalg.solve(information + np.diag(sd**-2.0), (gradient - (at - centre) / sd**2)[..., None])[..., 0]
+        trial = at + length[:, None] * step
+        gain = objective(trial) - value
+        better = gain > 0
+        at[better], value[better] = trial[better], value[better] + gain[better]
+        length = np.where(better, np.minimum(2 * length, 1), length / 4)
+        if np.all(np.abs(gain) < 0.1):
+            break
+    return at
+
+
 def approximate(problem: Problem, rng: np.random.Generator) -> Laplace:
     """Alternate between the hyperparameters' mode and the expansion that suits it."""
     hyper = np.array([mode_of_log(prior) for prior in problem.hyperpriors])
@@ -151,12 +173,12 @@ def approximate(problem: Problem, rng: np.random.Generator) -> Laplace:
         noise = rng.standard_normal((16 if round_ < 3 else 48, conditional.size))
         noise /= np.sqrt(np.mean(noise**2, axis=0))
         points = conditional.coefficients(conditional.latent(np.vstack([noise, -noise])))[1]
-        quadratic = _concave(Quadratic.around(problem.likelihood, points), points.mean(axis=0))
+        quadratic = concave(Quadratic.around(problem.likelihood, points), points.mean(axis=0))
     hyper = _hyper_mode(problem, quadratic, hyper)
     return Laplace(quadratic, hyper, _hyper_covariance(problem, quadratic, hyper))
 
 
-def _concave(quadratic: Quadratic, centre: np.ndarray) -> Quadratic:
+def concave(quadratic: Quadratic, centre: np.ndarray) -> Quadratic:
     """Drop the negative curvature that a station far from its neighbours' fit can have."""
     if len(centre) == 1:
         return quadratic

@@ -1,10 +1,16 @@
 """The Gumbel likelihood, station by station, with its first two derivatives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gridpp._simd import compiled, exp, summing
+from gridpp._simd import compiled, exp, inlined, log, summing
+from gridpp.distributions._shape import LEAST_LOWER_TAIL, hazard
+
+#: An unrounded value counts as an interval this narrow, which changes the log-likelihood by a constant.
+_LEAST_HALF_STEP = 1e-3
+#: What compiled loops take: the response, the design, its number of location rows, the bounds, half steps and κ.
+Rows = tuple[np.ndarray, np.ndarray, int, np.ndarray, np.ndarray, float]
 
 
 @dataclass(frozen=True)
@@ -15,26 +21,45 @@ class Likelihood:
     design: np.ndarray  # (coefficient, row): the location's columns, then the scale's
     n_location: int
     bounds: np.ndarray  # station i owns the rows bounds[i] : bounds[i + 1]
+    steps: np.ndarray = field(default_factory=lambda: np.empty(0))  # (row,): what each was rounded to, if that counts
+    lower_tail: float = 0.0
 
     @property
     def stations(self) -> int:
         return self.bounds.size - 1
 
+    @property
+    def rows(self) -> Rows:
+        """Half steps are empty for the plain Gumbel density, which is several times cheaper."""
+        steps = np.zeros(self.response.size) if self.lower_tail and not self.steps.size else self.steps
+        halves, lower_tail = np.maximum(steps / 2, _LEAST_HALF_STEP), max(self.lower_tail, LEAST_LOWER_TAIL)
+        return self.response, self.design, self.n_location, self.bounds, halves, lower_tail
+
     def select(self, stations: np.ndarray) -> "Likelihood":
         rows = np.concatenate([np.arange(self.bounds[i], self.bounds[i + 1]) for i in stations])
-        bounds = np.concatenate([[0], np.cumsum(np.diff(self.bounds)[stations])])
-        return Likelihood(self.response[rows], self.design.take(rows, axis=1), self.n_location, bounds)
+        return replace(
+            self,
+            response=self.response[rows],
+            design=self.design.take(rows, axis=1),
+            bounds=np.concatenate([[0], np.cumsum(np.diff(self.bounds)[stations])]),
+            steps=self.steps[rows] if self.steps.size else self.steps,
+        )
 
     def log(self, coefficients: np.ndarray) -> np.ndarray:
-        """The log-likelihood of each of a stack of coefficient arrays."""
+        """The log-likelihood of each of a stack of coefficient arrays, up to a constant."""
         stack = np.ascontiguousarray(coefficients).reshape(-1, *coefficients.shape[-2:])
-        total = _log_likelihood(self.response, self.design, self.n_location, self.bounds, stack)
-        return total.reshape(coefficients.shape[:-2])
+        return log_by_station(self.rows, stack).sum(axis=1).reshape(coefficients.shape[:-2])
 
     def derivatives(self, coefficients: np.ndarray, *, expected: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Each station's gradient and information (minus the Hessian, or Fisher's), averaged over a stack."""
+        """Each station's gradient and information (minus the Hessian, or the Gumbel's Fisher), averaged over a stack."""
         stack = np.ascontiguousarray(coefficients).reshape(-1, *coefficients.shape[-2:])
-        return _derivatives(self.response, self.design, self.n_location, self.bounds, stack, expected)
+        return _derivatives(self.rows, stack, expected)
+
+    def standardised(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's (response − location) / scale, and its scale."""
+        terms = self.design * coefficients.T.repeat(np.diff(self.bounds), axis=1)
+        scale = np.exp(terms[self.n_location :].sum(axis=0))
+        return (self.response - terms[: self.n_location].sum(axis=0)) / scale, scale
 
 
 @summing
@@ -64,19 +89,53 @@ def _dot(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> float:
     return total
 
 
-@compiled
-def _log_likelihood(
-    response: np.ndarray, design: np.ndarray, n_location: int, bounds: np.ndarray, stack: np.ndarray
-) -> np.ndarray:
-    total = np.zeros(len(stack))
-    for station in range(bounds.size - 1):  # outermost, so that its rows stay in cache
-        start, stop = bounds[station], bounds[station + 1]
-        location, log_scale = np.empty(stop - start), np.empty(stop - start)
-        for k in range(len(stack)):
-            _combine(design, stack[k, station], 0, n_location, start, location)
-            _combine(design, stack[k, station], n_location, len(design), start, log_scale)
-            total[k] += _sum_log_density(response[start:stop], location, log_scale)
+@inlined
+def _interval(top: float, bottom: float, lower_tail: float) -> tuple[float, float]:
+    """From e^−z at an interval's ends: F(bottom) / F(top), and 1 less that, each without cancellation."""
+    gap = hazard((bottom - top) / (1.0 + lower_tail * top), lower_tail)
+    ratio = exp(-gap)
+    return ratio, gap * (1.0 - gap * (0.5 - gap * (1 / 6))) + 1e-300 if gap < 1e-4 else 1.0 - ratio
+
+
+@summing
+def _sum_log_interval(
+    response: np.ndarray, halves: np.ndarray, lower_tail: float, location: np.ndarray, log_scale: np.ndarray
+) -> float:
+    top, bottom = location, log_scale
+    for i in range(response.size):
+        rate, gap = exp(-log_scale[i]), location[i] - response[i]
+        top[i], bottom[i] = (gap - halves[i]) * rate, (gap + halves[i]) * rate
+    for i in range(response.size):
+        top[i] = exp(top[i])
+    for i in range(response.size):
+        bottom[i] = exp(bottom[i])
+    for i in range(response.size):
+        bottom[i] = _interval(top[i], bottom[i], lower_tail)[1]
+    total = 0.0
+    for i in range(response.size):
+        total += log(bottom[i]) - hazard(top[i], lower_tail)
     return total
+
+
+@compiled
+def log_at_station(rows: Rows, station: int, coefficients: np.ndarray) -> float:
+    response, design, n_location, bounds, halves, lower_tail = rows
+    start, stop = bounds[station], bounds[station + 1]
+    location, log_scale = np.empty(stop - start), np.empty(stop - start)
+    _combine(design, coefficients, 0, n_location, start, location)
+    _combine(design, coefficients, n_location, len(design), start, log_scale)
+    if halves.size:
+        return _sum_log_interval(response[start:stop], halves[start:stop], lower_tail, location, log_scale)
+    return _sum_log_density(response[start:stop], location, log_scale)
+
+
+@compiled
+def log_by_station(rows: Rows, stack: np.ndarray) -> np.ndarray:
+    out = np.empty(stack.shape[:2])
+    for station in range(stack.shape[1]):  # outermost, so that its rows stay in cache
+        for k in range(len(stack)):
+            out[k, station] = log_at_station(rows, station, stack[k, station])
+    return out
 
 
 _FISHER_CROSS = np.euler_gamma - 1
@@ -110,10 +169,47 @@ def _add_terms(
         second[2, i] += _FISHER_SCALE if expected else z[i] * cross
 
 
+@summing
+def _add_interval_terms(
+    response: np.ndarray,
+    halves: np.ndarray,
+    lower_tail: float,
+    location: np.ndarray,
+    log_scale: np.ndarray,
+    expected: bool,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> None:
+    """As `_add_terms`, for the probability P of each row's interval."""
+    z, rate = location, log_scale
+    for i in range(z.size):
+        rate[i] = exp(-log_scale[i])
+        z[i] = (response[i] - location[i]) * rate[i]
+    top, bottom, ratio, share = np.empty(z.size), np.empty(z.size), np.empty(z.size), np.empty(z.size)
+    for i in range(z.size):
+        top[i] = exp(-z[i] - halves[i] * rate[i])
+    for i in range(z.size):
+        bottom[i] = exp(halves[i] * rate[i] - z[i])
+    for i in range(z.size):
+        ratio[i], share[i] = _interval(top[i], bottom[i], lower_tail)
+    for i in range(z.size):
+        # At the two ends: z, the density over P (a and b) and the slope of the log density.
+        high, low = z[i] + halves[i] * rate[i], z[i] - halves[i] * rate[i]
+        a, b = top[i] / (1.0 + lower_tail * top[i]), bottom[i] / (1.0 + lower_tail * bottom[i])
+        a_slope, b_slope = (1.0 + lower_tail) * a - 1.0, (1.0 + lower_tail) * b - 1.0
+        a, b = a / share[i], b * ratio[i] / share[i]
+        by_location, by_scale = b - a, b * low - a * high
+        a_cross, b_cross = a * (1.0 + high * a_slope), b * (1.0 + low * b_slope)
+        first[0, i] += by_location * rate[i]
+        first[1, i] += by_scale
+        second[0, i] += (1.0 if expected else by_location**2 - a * a_slope + b * b_slope) * rate[i] * rate[i]
+        second[1, i] += (_FISHER_CROSS if expected else by_location * by_scale - a_cross + b_cross) * rate[i]
+        second[2, i] += _FISHER_SCALE if expected else by_scale**2 - high * a_cross + low * b_cross
+
+
 @compiled
-def _derivatives(
-    response: np.ndarray, design: np.ndarray, n_location: int, bounds: np.ndarray, stack: np.ndarray, expected: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _derivatives(rows: Rows, stack: np.ndarray, expected: bool) -> tuple[np.ndarray, np.ndarray]:
+    response, design, n_location, bounds, halves, lower_tail = rows
     count, n, p = stack.shape
     gradient, information = np.empty((n, p)), np.empty((n, p, p))
     for station in range(n):
@@ -124,7 +220,11 @@ def _derivatives(
         for k in range(count):
             _combine(design, stack[k, station], 0, n_location, start, location)
             _combine(design, stack[k, station], n_location, p, start, log_scale)
-            _add_terms(response[start:stop], location, log_scale, expected, first, second)
+            own = response[start:stop]
+            if halves.size:
+                _add_interval_terms(own, halves[start:stop], lower_tail, location, log_scale, expected, first, second)
+            else:
+                _add_terms(own, location, log_scale, expected, first, second)
         for j in range(p):
             column, part = design[j, start:stop], int(j >= n_location)
             gradient[station, j] = _dot(first[part], column, design[0, start:stop])  # row 0 is all ones

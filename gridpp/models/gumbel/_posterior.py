@@ -11,8 +11,11 @@ import numpy as np
 import xarray as xr
 
 from gridpp._errors import InputError, some, warn
-from gridpp.models.gumbel._spec import DZ, ELEVATION_FACTOR, GumbelSpec, inputs, spec_to_dict
+from gridpp.models.gumbel._spec import DZ, ELEVATION_FACTOR, GumbelSpec, inputs, is_joint, spec_to_dict
 from gridpp.spatial._kernels import Matern, embed
+
+#: Between the fields of a joint model.
+CORRELATION = "field_correlation"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,10 @@ class Posterior:
     @property
     def size(self) -> int:
         return self.draws.sizes["chain"] * self.draws.sizes["draw"]
+
+    @property
+    def lower_tail(self) -> float:
+        return float(self.constants.get("lower_tail", 0.0))
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -59,12 +66,28 @@ class Posterior:
     def elevation_factors(self) -> np.ndarray:
         return self.rows(ELEVATION_FACTOR) if ELEVATION_FACTOR in self.draws else np.zeros(self.size)
 
-    def field(self, name: str, rows: np.ndarray) -> Iterator[tuple[Matern, float, np.ndarray]]:
-        """For each posterior row, a field's kernel, its mean, and the stations' departures from that."""
-        values, mean, sill, range_km = (self.rows(name + part) for part in ("", "_mean", "_sill", "_range"))
-        factor = self.elevation_factors()
+    @property
+    def groups(self) -> list[tuple[str, ...]]:
+        """The spatial coefficients, in groups that are independent of one another given a posterior row."""
+        return [tuple(self.spec.spatial)] if is_joint(self.spec) else [(name,) for name in self.spec.spatial]
+
+    def covariances(self, group: tuple[str, ...]) -> np.ndarray:
+        """Between a group's fields at one site, over (row, field, field)."""
+        sds = np.column_stack([np.hypot(self.rows(f"{name}_sill"), self._nuggets(name)) for name in group])
+        return sds[:, :, None] * sds[:, None] * (self.rows(CORRELATION) if len(group) > 1 else 1)
+
+    def fields(self, group: tuple[str, ...], rows: np.ndarray) -> Iterator[tuple[Matern, np.ndarray, np.ndarray]]:
+        """For each posterior row: a kernel of unit variance, the fields' means, and departures over (station, field)."""
+        values, means = ([self.rows(name + part) for name in group] for part in ("", "_mean"))
+        range_km, ratio = self.rows(f"{group[0]}_range"), self._nuggets(group[0]) / self.rows(f"{group[0]}_sill")
+        sill, factor = 1 / np.hypot(1, ratio), self.elevation_factors()
         for k in rows:
-            yield Matern(self.spec.smoothness, range_km[k], sill[k], factor[k]), mean[k], values[k] - mean[k]
+            level = np.array([mean[k] for mean in means])
+            kernel = Matern(self.spec.smoothness, range_km[k], sill[k], factor[k], ratio[k] * sill[k])
+            yield kernel, level, np.column_stack([value[k] for value in values]) - level
+
+    def _nuggets(self, name: str) -> np.ndarray:
+        return self.rows(f"{name}_nugget") if self.spec.nugget else np.zeros(self.size)
 
 
 def input_variables(spec: GumbelSpec, data: xr.Dataset) -> dict[str, xr.DataArray]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from gridpp._errors import InputError, some
-from gridpp.models.gumbel._derived import Derived, Neighbourhood, derived_from_dict, derived_to_dict
+from gridpp.models.gumbel._derived import Derived, Harmonic, Neighbourhood, derived_from_dict, derived_to_dict
 from gridpp.models.gumbel._priors import Gamma, InverseGamma, Normal, Prior, prior_from_dict, prior_to_dict
 
 INTERCEPT = "intercept"
@@ -14,13 +14,17 @@ INTERCEPT = "intercept"
 DZ = "dz"
 MEAN_WIND = "vmean"
 ELEVATION_FACTOR = "elevation_factor"
-_OPTIONAL = ("derived", "nugget", "joint", "rounding")
+#: The nugget over the sill, the same for all fields of a joint model.
+NUGGET_RATIO = "nugget_ratio"
+_OPTIONAL = ("derived", "nugget", "joint", "rounding", "lower_tail")
 
-# Table 1 of the paper. A field's own prior goes before the one for all sills or all ranges.
+# Table 1 of the paper, which has no nuggets. A field's own prior goes before the one for all sills or all ranges.
 _HYPERPRIORS: dict[str, Prior] = {
     "sill": InverseGamma(5, 2),
     "range": InverseGamma(1.05, 100),
     ELEVATION_FACTOR: Gamma(15, 0.15),
+    "nugget": InverseGamma(3, 0.6),
+    NUGGET_RATIO: InverseGamma(3, 2),
 }
 
 
@@ -51,9 +55,16 @@ class GumbelSpec:
         elevation_offset: Whether height differences add to distance.
         subtract_mean_wind: Whether the law is for target − vmean, or for the target itself.
         local: Fit each station on its own. Such a model predicts at those stations only.
+        derived: Definitions, `Harmonic` or `Neighbourhood`, of the predictors that are computed and not read.
+        nugget: Give each field a part that every site has to itself.
+        joint: Correlate the fields with one another. They then share one range and one "nugget_ratio", and
+            their covariance matrix has an inverse Wishart prior in place of priors on sills. It needs `nugget`.
+        rounding: Detect the step to which observations were rounded, and fit to the intervals that they stand for.
+        lower_tail: Learn how much longer than the Gumbel's the noise's lower tail is. The upper tail keeps its form.
         priors: By parameter. A coefficient's name takes a `Normal` (for a field, that of its mean);
             without one it is centred on a pooled fit. "<coefficient>_sill", "<coefficient>_range",
-            "sill" and "range" (for all fields) and "elevation_factor" take a `Gamma` or `InverseGamma`.
+            "<coefficient>_nugget", "sill", "range" and "nugget" (for all fields), "nugget_ratio" and
+            "elevation_factor" take a `Gamma` or `InverseGamma`.
         name: A label for reports.
     """
 
@@ -68,13 +79,14 @@ class GumbelSpec:
     nugget: bool = False
     joint: bool = False
     rounding: bool = False
+    lower_tail: bool = False
     priors: Mapping[str, Prior] = field(default_factory=dict, hash=False)
     name: str = field(default="custom", compare=False)
 
     def __post_init__(self) -> None:
         for key in ("location", "scale", "spatial"):
             object.__setattr__(self, key, _names(key, getattr(self, key)))
-        for key in ("elevation_offset", "subtract_mean_wind", "local", "nugget", "joint", "rounding"):
+        for key in ("elevation_offset", "subtract_mean_wind", "local", "nugget", "joint", "rounding", "lower_tail"):
             if not isinstance(getattr(self, key), bool):
                 raise InputError(f"{key} must be true or false, not {getattr(self, key)!r}.")
         if not isinstance(self.name, str):
@@ -113,13 +125,15 @@ class GumbelSpec:
             raise InputError("the intercept is always included. Remove 'intercept' from the predictors.")
         if unknown := [name for name in self.spatial if name not in self.coefficients]:
             raise InputError(f"spatial names {some(unknown)}, but the coefficients are {some(self.coefficients, 30)}.")
-        companions = {f"{name}_{part}" for name in self.spatial for part in ("mean", "sill", "range")}
+        companions = {f"{name}_{part}" for name in self.spatial for part in ("mean", *_parts(self))}
         if clashes := sorted(companions.intersection(self.coefficients)):
             raise InputError(
                 f"{some(clashes)} would name both a coefficient and part of a field. Rename the predictor."
             )
         if self.local and (self.spatial or DZ in (*self.location, *self.scale)):
             raise InputError("a local model fits each station alone, so it takes neither spatial coefficients nor dz.")
+        if self.joint and not self.nugget:
+            raise InputError("joint fields need a nugget. Set nugget to true, or joint to false.")
 
 
 def _names(key: str, value: object) -> tuple[str, ...]:
@@ -147,7 +161,12 @@ def _checked_derived(spec: GumbelSpec) -> dict[str, Derived]:
 
 
 def _prior_names(spec: GumbelSpec) -> list[str]:
-    return [*spec.coefficients, *(name for name in hyperpriors(spec) if name not in _HYPERPRIORS), *_HYPERPRIORS]
+    general = ["range", NUGGET_RATIO] if spec.joint else _parts(spec)
+    return list(dict.fromkeys([*spec.coefficients, *hyperpriors(spec), *general, ELEVATION_FACTOR]))
+
+
+def _parts(spec: GumbelSpec) -> list[str]:
+    return ["sill", "range", *["nugget"] * spec.nugget]
 
 
 def _checked_priors(spec: GumbelSpec) -> dict[str, Prior]:
@@ -165,16 +184,20 @@ def _checked_priors(spec: GumbelSpec) -> dict[str, Prior]:
 
 
 def hyperpriors(spec: GumbelSpec) -> dict[str, Prior]:
-    """Each field's sill and range, then the elevation factor, with their priors."""
+    """Each field's sill, range and any nugget (or the joint range and ratio), then the elevation factor."""
     chosen = {**_HYPERPRIORS, **spec.priors}
     priors = {
-        f"{name}_{part}": chosen.get(f"{name}_{part}", chosen[part])
-        for name in spec.spatial
-        for part in ("sill", "range")
+        f"{name}_{part}": chosen.get(f"{name}_{part}", chosen[part]) for name in spec.spatial for part in _parts(spec)
     }
+    if is_joint(spec):
+        priors = {name: chosen[name] for name in ("range", NUGGET_RATIO)}
     if spec.spatial and spec.elevation_offset:
         priors[ELEVATION_FACTOR] = chosen[ELEVATION_FACTOR]
     return priors
+
+
+def is_joint(spec: GumbelSpec) -> bool:
+    return spec.joint and bool(spec.spatial)
 
 
 def predictors(spec: GumbelSpec) -> list[str]:
@@ -215,6 +238,23 @@ _FULL = GumbelSpec(
         "scale_vmean": Normal(-0.23, 0.1),
     },
 )
+_DERIVED: dict[str, Derived] = {
+    "vmax_around": Neighbourhood("vmax"),
+    "vmean_around": Neighbourhood("vmean"),
+    "annual_sin": Harmonic("annual", "sin"),
+    "annual_cos": Harmonic("annual", "cos"),
+}
+_PLUS = GumbelSpec(
+    location=("vmax", "vmean", DZ, *_DERIVED),
+    scale=("vmax", "vmean", *_DERIVED),
+    spatial=[f"{part}_{name}" for part in ("location", "scale") for name in (INTERCEPT, "vmax", "vmean", *_DERIVED)],
+    derived=_DERIVED,
+    nugget=True,
+    joint=True,
+    rounding=True,
+    lower_tail=True,
+    priors={"range": InverseGamma(2, 400), ELEVATION_FACTOR: Gamma(2, 0.005)},
+)
 PRESETS: dict[str, dict[str, Any]] = {
     "constmod-1": {"location": ["vmax"], "scale": ["vmax"], "subtract_mean_wind": False},
     "constmod-2": {"location": ["vmax", DZ], "scale": ["vmax"], "subtract_mean_wind": False},
@@ -226,10 +266,11 @@ PRESETS: dict[str, dict[str, Any]] = {
     "spatbhm-2b": {"spatial": ["location_intercept", "location_vmean"]},
     "spatbhm-2c": {"spatial": ["location_intercept", "scale_intercept"]},
     "spatbhm-3": {"spatial": ["location_intercept", "location_vmax", "location_vmean"]},
+    "spatbhm-plus": {},
 }
 
 
 def gumbel_preset(name: object) -> GumbelSpec:
     if not isinstance(name, str) or name not in PRESETS:
         raise InputError(f"there is no preset {name!r} with settings to change. Choose from {some(PRESETS, 50)}.")
-    return _FULL.replace(name=name, **PRESETS[name])
+    return (_PLUS if name == "spatbhm-plus" else _FULL).replace(name=name, **PRESETS[name])

@@ -1,20 +1,28 @@
 """From a station table and a specification to a posterior on plain arrays."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gridpp._errors import InputError, some
+from gridpp._errors import InputError, some, warn
+from gridpp.distributions._shape import LOWER_TAILS
 from gridpp.models import _records
-from gridpp.models.gumbel._derived import Harmonic, anchor_weights, contrast, harmonic_values, unseen_phases
-from gridpp.models.gumbel._laplace import Problem, pooled_mode
+from gridpp.models._resolution import resolution
+from gridpp.models.gumbel._derived import Derived, Harmonic, anchor_weights, contrast, harmonic_values, unseen_phases
+from gridpp.models.gumbel._laplace import Problem, pooled_mode, station_modes
 from gridpp.models.gumbel._likelihood import Likelihood
 from gridpp.models.gumbel._posterior import input_variables
 from gridpp.models.gumbel._priors import Normal
-from gridpp.models.gumbel._spec import DZ, MEAN_WIND, GumbelSpec, hyperpriors, predictors
+from gridpp.models.gumbel._spec import DZ, INTERCEPT, MEAN_WIND, GumbelSpec, hyperpriors, predictors
 from gridpp.spatial._kernels import embed
+
+
+#: What a field's sd is taken to be before the data say more, for the intercept and for a slope. Those of the location
+#: are shares of the response's sd.
+_TYPICAL_SDS = {"location": (0.25, 0.08), "scale": (0.12, 0.05)}
 
 
 @dataclass(frozen=True)
@@ -23,12 +31,18 @@ class Training:
     problem: Problem
     constants: xr.Dataset
     summary: dict[str, Any]
+    used: np.ndarray  # (station, time): the cases that are rows of the likelihood
+
+    @property
+    def typical_sds(self) -> np.ndarray:
+        """Of the spatial coefficients."""
+        return _typical_sds(self.spec, self.problem.likelihood)[list(self.problem.fields)]
 
     def at_stations(self, stations: np.ndarray) -> "Training":
         problem = replace(
             self.problem, likelihood=self.problem.likelihood.select(stations), points=self.problem.points[:, stations]
         )
-        return replace(self, problem=problem, constants=self.constants.isel(station=stations))
+        return replace(self, problem=problem, constants=self.constants.isel(station=stations), used=self.used[stations])
 
 
 def prepare(table: xr.Dataset, spec: GumbelSpec, target: str) -> Training:
@@ -43,6 +57,7 @@ def prepare(table: xr.Dataset, spec: GumbelSpec, target: str) -> Training:
     points = embed(table.lon, table.lat, table.elevation)
     derived, unseen = _derive(spec, values, table.get_index("time"), used, points)
     rows = {name: v[used] for name, v in (values | derived).items()}
+    spec = _without(spec, [name for name in derived if np.ptp(rows[name]) < 1e-6 and _may_go(spec.derived[name])])
     bounds = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
 
     names = predictors(spec)
@@ -65,6 +80,13 @@ def prepare(table: xr.Dataset, spec: GumbelSpec, target: str) -> Training:
     ones = np.ones(response.size)
     design = np.array([ones, *(columns[n] for n in spec.location), ones, *(columns[n] for n in spec.scale)])
     likelihood = Likelihood(response, design, 1 + len(spec.location), bounds)
+    if spec.rounding:
+        order = np.argsort(table.get_index("time"))
+        likelihood = replace(likelihood, steps=resolution(values[target][:, order])[:, np.argsort(order)][used])
+        steps, counts = np.unique(likelihood.steps.round(3), return_counts=True)
+        summary["rounding"] = {f"{step:g}": int(count) for step, count in zip(steps, counts, strict=True) if step}
+    if spec.lower_tail:
+        likelihood = replace(likelihood, lower_tail=_likeliest_lower_tail(spec, likelihood))
 
     spec = _with_all_priors(spec, likelihood)
     normals: list[Any] = [spec.priors[name] for name in spec.coefficients]
@@ -76,15 +98,18 @@ def prepare(table: xr.Dataset, spec: GumbelSpec, target: str) -> Training:
         hyperpriors=tuple(hyperpriors(spec).values()),
         points=points,
         smoothness=spec.smoothness,
+        nugget=spec.nugget,
     )
     figures = {"mean": mean, "sd": sd, "min": least, "max": most}
     constants = xr.Dataset({f"predictor_{key}": (("predictor", "station"), v) for key, v in figures.items()})
     if unseen:
         constants["predictor_unseen"] = ("predictor", "start_length"), [unseen.get(n, np.zeros(2)) for n in names]
+    if spec.lower_tail:
+        constants["lower_tail"] = likelihood.lower_tail
     constants = (constants if spec.local else constants.squeeze("station")).assign_coords(
         {"predictor": np.array(names, dtype=str), **_records.station_coords(table)}
     )
-    return Training(spec, problem, constants, summary)
+    return Training(spec, problem, constants, summary, used)
 
 
 def _derive(
@@ -100,6 +125,53 @@ def _derive(
             source = values[definition.variable].T
             derived[name] = contrast(anchor_weights(definition, points, points), source, source).T
     return derived, unseen
+
+
+def _may_go(definition: Derived) -> bool:
+    """A lone station or day has no neighbourhood or season. A diurnal harmonic of daily data is a mistake instead."""
+    return getattr(definition, "cycle", "") != "diurnal"
+
+
+def _without(spec: GumbelSpec, names: list[str]) -> GumbelSpec:
+    if not names:
+        return spec
+    warn(f"the derived predictor {some(names)} never varies in this table, and is left out of the model.")
+    kept = {part: [name for name in getattr(spec, part) if name not in names] for part in ("location", "scale")}
+    spatial = [name for name in spec.spatial if name.split("_", 1)[1] not in names]
+    return spec.replace(**kept, spatial=spatial, name=spec.name)
+
+
+def _typical_sds(spec: GumbelSpec, likelihood: Likelihood) -> np.ndarray:
+    units = {"location": likelihood.response.std(), "scale": 1.0}
+    parts = [name.split("_", 1) for name in spec.coefficients]
+    return np.array([units[part] * _TYPICAL_SDS[part][predictor != INTERCEPT] for part, predictor in parts])
+
+
+def rough_coefficients(spec: GumbelSpec, likelihood: Likelihood) -> np.ndarray:
+    """Over (station, coefficient): the pooled mode, with those that may differ drawn towards each station's own."""
+    free = np.array([spec.local or name in spec.spatial for name in spec.coefficients])
+    sd = np.where(free, _typical_sds(spec, likelihood), 1e-9)
+    return station_modes(likelihood, pooled_mode(likelihood), sd)
+
+
+def _likeliest_lower_tail(spec: GumbelSpec, likelihood: Likelihood) -> float:
+    """Climb the profile likelihood of a rough fit's residuals, whose common location and scale stay free."""
+    middle = LOWER_TAILS.size // 2
+    likelihood = replace(likelihood, lower_tail=LOWER_TAILS[middle])
+    residuals, scale = likelihood.standardised(rough_coefficients(spec, likelihood))
+    steps = likelihood.steps / scale if likelihood.steps.size else np.zeros(scale.size)
+
+    @cache
+    def profile(k: int) -> float:
+        if not 0 <= k < LOWER_TAILS.size:
+            return -np.inf
+        pooled = Likelihood(residuals, np.ones((2, scale.size)), 1, np.array([0, scale.size]), steps, LOWER_TAILS[k])
+        return float(pooled.log(station_modes(pooled, np.zeros(2), np.full(2, 10.0))))
+
+    best = middle
+    while (better := max((best, best - 1, best + 1), key=profile)) != best:
+        best = better
+    return float(LOWER_TAILS[best])
 
 
 def _with_all_priors(spec: GumbelSpec, likelihood: Likelihood) -> GumbelSpec:
