@@ -28,7 +28,7 @@ from gridpp.models._empirical import Empirical, EmpiricalSpec
 from gridpp.models._families import DEFAULT, Fitted, Spec, preset
 from gridpp.models._gross_errors import in_words, screened
 from gridpp.models.gumbel._posterior import Posterior
-from gridpp.models.gumbel._spec import GumbelSpec, inputs
+from gridpp.models.gumbel._spec import DZ, GumbelSpec, inputs
 from gridpp.models.gumbel._training import prepare
 from gridpp.products._empirical import empirical_forecast
 from gridpp.products._fields import coefficient_fields
@@ -140,7 +140,9 @@ class Model:
             if grid is not None or fields is not None:
                 raise InputError("a grid and coefficient fields go with an archive, but the input is a station table.")
             if terrain is not None:
-                raise InputError("a finer terrain goes with an archive, but the input is a station table. Leave it out.")
+                raise InputError(
+                    "a finer terrain goes with an archive, but the input is a station table. Leave it out."
+                )
             data, stored = self._in_window(table), None
             if isinstance(self._fitted, Empirical):
                 return empirical_forecast(self._fitted, data)
@@ -151,6 +153,11 @@ class Model:
                 raise InputError("--own-sites (own_sites) goes with a station table, but the input is an archive.")
             data = self._archive(data, grid)
             if terrain is not None:
+                if DZ not in inputs(self._posterior.spec):
+                    warn(
+                        f"{self.spec.name} has no predictor dz, so it does not correct for the finer terrain's height "
+                        f"above the archive's. Fit one like {DEFAULT} to downscale."
+                    )
                 data, around = downscaled(data, terrain), data if around is None else around
             stored = None if fields is None else self._fields_on(data, fields)
         if observations is not None:

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument
 
 from gridpp.cli._job import Scheduler, Seed, Workers, kriged_on, write_on
+from gridpp.models._default import DEFAULT
 
 
 def demo(
@@ -35,7 +36,8 @@ def demo(
     names = ("grid.nc", "archive.zarr", "table.nc", "model.nc", "fields.zarr", "gusts.zarr")
     grid_file, archive_file, table_file, model_file, fields_file, gusts_file = paths = [directory / n for n in names]
     earlier_file, climate_file = directory / "earlier_seasons.zarr", directory / "climatology.zarr"
-    for path in (*paths, earlier_file, climate_file):
+    analysis_file = directory / "analysis.zarr"
+    for path in (*paths, earlier_file, climate_file, analysis_file):
         is_done(path, job, False)  # refuses a file that an earlier demo did not write
 
     print("Simulating five seasons of SYNTHETIC storms on 121 x 161 cells, and 100 stations in the last")
@@ -56,31 +58,36 @@ def demo(
     ):
         gridpp.write(dataset.assign_attrs({**stamp(kind), JOB: job}), path, overwrite=True)
 
-    print("Fitting spatbhm-2b")
-    model = gridpp.fit(table_file, "spatbhm-2b", draws=400, seed=seed)
+    print(f"Fitting {DEFAULT}")
+    model = gridpp.fit(table_file, draws=400, seed=seed)
     model._posterior.attrs[JOB] = job
     model.save(model_file, overwrite=True)
     print(model)
+    storm = str(archive.vmax.mean(grid.HSURF.dims).idxmax("time").values)[:10]
     with connect(workers, scheduler) as client:
         write_on(client, model.krige(grid_file, 20, seed=seed), fields_file, True, "Drawing fields", job)
         forecast = kriged_on(client, model.predict(archive_file, grid=grid_file))
         products = forecast.to_dataset(quantiles=[0.5, 0.99], thresholds=[14, 25])
         write_on(client, products, gusts_file, True, "Predicting", job)
+        analysis = model.predict(archive.sel(time=[storm]), grid=grid_file, observations=table_file)
+        products = analysis.to_dataset(quantiles=[0.5, 0.99], thresholds=[14, 25], members=3, seed=seed)
+        write_on(client, products, analysis_file, True, "Analysing the storm", job)
         climate = model.predict([earlier_file, archive_file], grid=grid_file).climatology(classes="warning", seed=seed)
         write_on(client, climate, climate_file, True, "Climatology", job)
 
-    storm = str(archive.vmax.mean(grid.HSURF.dims).idxmax("time").values)[:10]
     plot_file(fields_file, directory / "coefficients.png", overwrite=True)
     plot_file(gusts_file, directory / "storm_quantile.png", time=storm, quantile=0.99, overwrite=True)
     plot_file(gusts_file, directory / "storm_exceedance.png", time=storm, threshold=25, overwrite=True)
+    plot_file(analysis_file, directory / "storm_analysis.png", threshold=25, overwrite=True)
+    plot_file(analysis_file, directory / "storm_member.png", member=0, overwrite=True)
     plot_file(climate_file, directory / "climate_mean.png", overwrite=True)
     plot_file(climate_file, directory / "climate_days.png", threshold=18, overwrite=True)
     plot_file(climate_file, directory / "climate_return_level.png", return_period=5, overwrite=True)
     plot_file(climate_file, directory / "climate_warning.png", variable="return_level_class", overwrite=True)
     export_file(climate_file, directory / "climate_return_level.tif", variable="return_level", overwrite=True)
     print(
-        f"Wrote maps of the coefficients, the storm of {storm} and the climatology to {directory}/*.png, "
-        "and the return levels as a GeoTIFF. All of it is synthetic.\n"
+        f"Wrote maps of the coefficients, the storm of {storm}, its analysis and the climatology to "
+        f"{directory}/*.png, and the return levels as a GeoTIFF. All of it is synthetic.\n"
         f"Next: gridpp info {climate_file}\n"
         f"      gridpp plot {gusts_file} --time {storm} --threshold 14 -o storm.png\n"
         f"      gridpp plot {climate_file} --threshold 25 -o days.png"

@@ -18,6 +18,7 @@ from gridpp.io._format import DATA_NOTE, KIND
 from gridpp.io._plain_file import check_free, replacing
 from gridpp.plot._maps import date_text, plot_map
 from gridpp.plot._selection import IMPLIED, describe, given, opened, select, variables
+from gridpp.products._provenance import ANALYSIS
 
 _Panel = tuple[xr.DataArray, str]  # a field, and what was done to it
 
@@ -94,7 +95,9 @@ def _figure(groups: list[list[_Panel]], attrs: dict[Any, Any]) -> Figure:
 
 
 def _scope(attrs: dict[Any, Any]) -> str:
-    """What a climatology stands for."""
+    """What a climatology or an analysis stands for."""
+    if ANALYSIS in attrs and attrs.get(KIND) == "prediction":
+        return textwrap.fill(str(attrs[ANALYSIS]), 60)
     if attrs.get(KIND) != "climatology":
         return ""
     hours = "" if attrs["hours"] == "not recorded" else f", {attrs['hours']} UTC"

@@ -27,12 +27,12 @@ model = "spec.toml"
 draws = 100
 drop-gross-errors = true
 [[predict]]
-crop = [9.7, 50.2, 10.3, 50.6]
+crop = [9.5, 50, 10.5, 51]
 output = "crop.nc"
 [[predict]]
 observations = "today.nc"
 terrain = "fine.nc"
-crop = [9.7, 50.2, 10.3, 50.6]
+crop = [9.5, 50, 10.5, 51]
 threshold = 14
 output = "analysis.nc"
 [crossval]
@@ -56,6 +56,8 @@ def files(run, small_table, monkeypatch):
     table.to_netcdf("table.nc")
     small_table.isel(time=slice(12)).assign_coords(time=xr.date_range("2010-09-01", periods=12)).to_netcdf("today.nc")
     archive = simulated_archive(rows=15, columns=15)
+    around_all = {"rlat": np.linspace(-1.8, 1.8, 15), "rlon": np.linspace(-6.8, -3.4, 15)}
+    archive = archive.assign_coords({dim: archive[dim].copy(data=values) for dim, values in around_all.items()})
     archive.to_netcdf("archive.nc")
     finer = {dim: np.linspace(archive[dim].values[0], archive[dim].values[-1], 43) for dim in ("rlat", "rlon")}
     archive[["HSURF", "rotated_pole"]].interp(finer).to_netcdf("fine.nc")
@@ -64,14 +66,12 @@ def files(run, small_table, monkeypatch):
         yield
 
 
-def test_a_job_with_the_options_gives_the_librarys_results(files, run, capsys):
+def test_a_job_with_the_options_gives_the_librarys_results(files, run):
     Path("spec.toml").write_text(SPEC)
     Path("job.toml").write_text(JOB)
-    with pytest.raises(SystemExit, match="0"):
-        main(["run", "job.toml"])
     error = "120 m/s at station 00004 on 2001-05-03"
-    said = capsys.readouterr().err
-    assert said.count(error) == 1 and "leaves out" in said
+    said = run("run job.toml", stream="err")
+    assert said.count("warning") == said.count(error) == 1 and "leaves out" in said
     assert error in run("info table.nc")
     assert f"left out of training: {error}" in run("info model.nc")
     assert json.loads(run("info today.nc --json"))["gross_errors"] == []
@@ -86,7 +86,7 @@ def test_a_job_with_the_options_gives_the_librarys_results(files, run, capsys):
     assert run("run job.toml").count("already holds") == 6
 
 
-def test_own_sites_months_and_bad_combinations(files, run, small_model, capsys):
+def test_own_sites_months_and_bad_combinations(files, run, small_model):
     small_model.save("model.nc")
     run("predict model.nc today.nc --own-sites -o own.nc")
     expected = small_model.predict("today.nc", own_sites=True).mean()
@@ -95,9 +95,8 @@ def test_own_sites_months_and_bad_combinations(files, run, small_model, capsys):
 
     simulated_archive(days=365, rows=2, columns=2).to_netcdf("year.nc")
     for command, warnings_of_months in (("predict", 1), ("climatology --draws 8", 0)):
-        with pytest.raises(SystemExit, match="0"):
-            main(f"{command} model.nc year.nc --overwrite -o out.nc".split())
-        assert sum("month" in line for line in capsys.readouterr().err.splitlines()) == warnings_of_months
+        said = run(f"{command} model.nc year.nc --overwrite -o out.nc", stream="err")
+        assert said.count("extrapolated") == warnings_of_months, said
 
     assert "goes with a station table" in run("climatology model.nc archive.nc --own-sites -o x.nc", 2)
     assert "goes with an archive" in run("predict model.nc today.nc --terrain fine.nc -o x.nc", 2)
