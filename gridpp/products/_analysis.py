@@ -52,15 +52,15 @@ class Analysis(Coherent):
         index = axes(cases)
         kriged = da.blockwise(
             partial(_krige, self.reports.network),
-            "k" + index,
+            "v" + index,
             *(self._bounded(cases), "tn"),
             *(item for values in positions(cases) for item in (values, index[1:])),
-            new_axes={"k": 2},
+            new_axes={"v": 2},
             concatenate=True,
             token="analyse",
             meta=np.empty((0,) * (len(index) + 1)),
         )
-        extra, fixed = [(kriged, "k" + index)], None
+        extra, fixed = [(kriged, "v" + index)], None
         if isinstance(arguments, xr.DataArray):
             extra.append((lazy(arguments, cases.sizes, cases.raw[0].chunks), index))
         else:
@@ -171,7 +171,9 @@ def _reported(observed: xr.DataArray) -> np.ndarray:
 
 def _labels(times: pd.Index, daily: bool) -> pd.Index:
     """Sources stamp a day's value with different hours, so days are matched by date."""
-    return pd.Index(times.strftime("%Y-%m-%d" if daily else "%Y-%m-%d %H:%M:%S")) if hasattr(times, "strftime") else times
+    return (
+        pd.Index(times.strftime("%Y-%m-%d" if daily else "%Y-%m-%d %H:%M:%S")) if hasattr(times, "strftime") else times
+    )
 
 
 def _surroundings(posterior: Posterior, table: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
@@ -179,7 +181,9 @@ def _surroundings(posterior: Posterior, table: xr.Dataset, other: xr.Dataset) ->
     if not any(isinstance(definition, Neighbourhood) for definition in posterior.spec.derived.values()):
         return table
     anchors = posterior.constants.indexes["station"]
-    own, others = (anchors.isin(s.station.values).sum() if "station" in s.dims else anchors.size for s in (table, other))
+    own, others = (
+        anchors.isin(s.station.values).sum() if "station" in s.dims else anchors.size for s in (table, other)
+    )
     return table if own >= others else other
 
 

@@ -105,7 +105,9 @@ def _field(
             shape, amplitudes = (*amplitudes.shape[:2], -1), amplitudes.reshape(-1, 2 * _waves.WAVES)
             if reports:
                 nugget = ndtri(uniform_noise(("reports", int(seed), first), count, times[steps], reports.keys))
-                drawn = (amplitudes @ at_stations).reshape(shape) + (1 - dependence.share) ** 0.5 * nugget.swapaxes(0, 1)
+                drawn = (amplitudes @ at_stations).reshape(shape) + (1 - dependence.share) ** 0.5 * nugget.swapaxes(
+                    0, 1
+                )
                 weights = reports.network.weights(scores[0][steps, None] - drawn).reshape(len(amplitudes), -1)
             for left in range(0, lon.size, _PLACES):
                 tile = slice(left, left + _PLACES)

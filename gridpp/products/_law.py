@@ -63,7 +63,9 @@ def label_keys(cases: Cases) -> da.Array:
     return da.from_array(mix(*np.meshgrid(*labels, indexing="ij", sparse=True)), cases.raw[0].chunks[1:])
 
 
-def _members(joint_draws: bool, members: int, seed: int, case: tuple, times: np.ndarray, keys: np.ndarray) -> np.ndarray:
+def _members(
+    joint_draws: bool, members: int, seed: int, case: tuple, times: np.ndarray, keys: np.ndarray
+) -> np.ndarray:
     levels = gumbel_noise(seed, members, times, keys.ravel())
     if joint_draws:
         return _mixture.members(*case, levels)  # type: ignore[call-arg]
