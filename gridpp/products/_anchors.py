@@ -97,7 +97,7 @@ def _cells(posterior: Posterior, data: xr.Dataset, around: xr.Dataset, dims: tup
     blank = None if terrain is None or terrain.chunks else terrain.isnull().set_dims(sizes).values.ravel()
     known, places = known_positions(around), sample(data)
     positions = [(around if known is None else known).variables[name].to_base_variable() for name in ("lon", "lat")]
-    arguments = (*positions, sizes, ids, blank, lazy_sample(data) if places is None else places)
+    arguments: Any = (*positions, sizes, ids, blank, lazy_sample(data) if places is None else places)
     if known is not None and places is not None:
         return search.cells(*arguments)
     return da.from_delayed(dask.delayed(_Search.cells, pure=True)(search, *arguments), search.lon.shape, int)
@@ -189,5 +189,5 @@ def _pick_in_tile(block: np.ndarray, numbers: np.ndarray, cells: np.ndarray) -> 
     return values.astype(float).reshape(len(block), *[1] * numbers.ndim, -1)
 
 
-def _known(values: np.ndarray, axis: tuple[int, ...], keepdims: bool) -> np.ndarray:
+def _known(values: np.ndarray, axis: tuple[int, ...], keepdims: Any) -> np.ndarray:
     return np.fmax.reduce(values, axis=axis, keepdims=keepdims, initial=np.nan)
