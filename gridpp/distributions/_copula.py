@@ -18,7 +18,7 @@ _REACH, _PER_UNIT = 32, 256  # of the table of levels
 _HERMITE, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _LEGENDRE, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(20)
 _TAIL = 5.0  # scores beyond it add under 1e-6 to a CRPS
-_ONE_SD = -np.log(-log_ndtr(np.array([-1.0, 1.0])))
+_LIFT = 64.0  # m/s
 _VALUES_PER_SLAB = 3_000_000
 
 
@@ -30,14 +30,27 @@ def levels(scores: np.ndarray) -> np.ndarray:
 
 
 def attenuation(law: Evaluate, case: tuple) -> np.ndarray:
-    """The correlation of each case's normal score with its residual's, over (time, place).
+    """The correlation of each case's normal score with its residual's: the residual's width over the whole law's."""
+    scale, _, half = _extent(law, _uncensored(case))
+    own = scale * _residual(0.0, 1.0)[1]
+    return own / np.maximum(half, own)
 
-    It is the Gumbel's width over the predictive law's. The rest is doubt about the coefficients, of which other
-    stations' residuals say nothing.
+
+def conditional(law: Evaluate, case: tuple, kriged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and sd of each case's normal score, from its residual score's kriged mean and explained variance.
+
+    A gust is the residual plus an error of the coefficients, of which other stations' residuals say nothing. So the
+    law's central 68 % move as the residual's do, the two parts' widths add in squares, and the new ends are read
+    back as scores. Merely shrinking the kriged score would leave the high quantiles too low on a gusty day.
     """
-    scale, low, high = law(*case, np.array([SCALE, QUANTILE, QUANTILE]), np.array([0.0, *_ONE_SD])).astype(float)
-    width = scale * (_ONE_SD[1] - _ONE_SD[0])
-    return width / np.maximum(high - low, width)
+    case = _uncensored(case)
+    scale, middle, half = _extent(law, case)
+    before, after = _residual(0.0, 1.0), _residual(kriged[0], np.sqrt(1 - kriged[1]))
+    middle += scale * (after[0] - before[0])
+    half = np.sqrt(np.maximum(half**2 + scale**2 * (after[1] ** 2 - before[1] ** 2), (scale * after[1] / 2) ** 2))
+    tails = law(*case, np.array([CDF, EXCEEDANCE]), np.stack([middle - half, middle + half]))
+    low, high = ndtri(tails.astype(float).clip(1e-12, 1 - 1e-7)) * [[[1]], [[-1]]]
+    return (low + high) / 2, np.maximum((high - low) / 2, 1e-3)
 
 
 def evaluate(law: Evaluate, case: tuple, kriged: np.ndarray, kinds: np.ndarray, arguments: np.ndarray) -> np.ndarray:
@@ -49,8 +62,7 @@ def evaluate(law: Evaluate, case: tuple, kriged: np.ndarray, kinds: np.ndarray, 
         out[:, times] = law(*at(case, times), kinds, arguments if arguments.ndim == 1 else arguments.take(times, 1))
     for times in slabs(np.flatnonzero(informed), nodes * out.shape[2]):
         part = at(case, times)
-        share = attenuation(law, part)
-        mean, sd = share * kriged[0, times], np.sqrt(1 - share**2 * kriged[1, times])
+        mean, sd = conditional(law, part, kriged[:, times])
         given = arguments[:, None, None] if arguments.ndim == 1 else arguments.take(times, 1)
         out[:, times] = _shifted(law, part, mean, sd, kinds, np.broadcast_to(given, (kinds.size, *given.shape[1:])))
     return out
@@ -65,6 +77,25 @@ def slabs(times: np.ndarray, values_per_time: int) -> Iterator[np.ndarray]:
     """Few enough times at once for the working arrays to stay small beside a chunk."""
     step = max(1, _VALUES_PER_SLAB // values_per_time)
     return (times[start : start + step] for start in range(0, times.size, step))
+
+
+def _uncensored(case: tuple) -> tuple:
+    """The same law, lifted clear of 0."""
+    coefficients, design, offset, n_location = case
+    return coefficients, design, offset + np.float32(_LIFT), n_location
+
+
+def _extent(law: Evaluate, case: tuple) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The scale, and the middle and half width between the scores −1 and 1."""
+    arguments = levels(np.array([0.0, -1.0, 1.0]))
+    scale, low, high = law(*case, np.array([SCALE, QUANTILE, QUANTILE]), arguments).astype(float)
+    return scale, (low + high) / 2, (high - low) / 2
+
+
+def _residual(mean: np.ndarray | float, sd: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    """The standard residual's middle and half width between the scores mean ± sd."""
+    low, high = levels(np.stack([mean - sd, mean + sd]))
+    return (low + high) / 2, (high - low) / 2
 
 
 def _shifted(

@@ -24,7 +24,7 @@ from gridpp.models.gumbel._derived import Neighbourhood
 from gridpp.models.gumbel._posterior import Posterior, input_variables
 from gridpp.products._cases import Cases, build_cases
 from gridpp.products._coefficients import lazy
-from gridpp.products._coherent import Coherent, Reports, positions
+from gridpp.products._coherent import Coherent, Given, positions
 from gridpp.products._law import axes
 from gridpp.products._provenance import ANALYSIS, IN_SAMPLE
 from gridpp.spatial._kernels import embed
@@ -38,7 +38,8 @@ _SAME_PLACE_KM = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Analysis(Coherent):
-    reports: Reports
+    network: Network
+    keys: np.ndarray
     #: Over (time, station) at the forecast's times, unbounded; NaN where nothing was reported.
     scores: da.Array
     notes: dict[str, str]
@@ -50,17 +51,7 @@ class Analysis(Coherent):
                 "or predict without observations."
             )
         index = axes(cases)
-        kriged = da.blockwise(
-            partial(_krige, self.reports.network),
-            "v" + index,
-            *(self._bounded(cases), "tn"),
-            *(item for values in positions(cases) for item in (values, index[1:])),
-            new_axes={"v": 2},
-            concatenate=True,
-            token="analyse",
-            meta=np.empty((0,) * (len(index) + 1)),
-        )
-        extra, fixed = [(kriged, "v" + index)], None
+        extra, fixed = [(self._given(cases).kriged, "v" + index)], None
         if isinstance(arguments, xr.DataArray):
             extra.append((lazy(arguments, cases.sizes, cases.raw[0].chunks), index))
         else:
@@ -68,7 +59,7 @@ class Analysis(Coherent):
         return cases.map(partial(_answer, cases.law, np.array(kinds), fixed), len(kinds), *extra)
 
     def sample(self, cases: Cases, members: int, seed: int) -> tuple[da.Array, str]:
-        return self._sample(cases, members, seed, self.reports, self._bounded(cases))
+        return self._sample(cases, members, seed, self._given(cases))
 
     def check_climatology(self) -> None:
         raise InputError(
@@ -94,8 +85,20 @@ class Analysis(Coherent):
             for name, (which, words) in counts.items()
         }
 
-    def _bounded(self, cases: Cases) -> da.Array:
-        return self.scores.clip(-SCORE_BOUND, SCORE_BOUND).rechunk((cases.raw[0].chunks[0], -1))
+    def _given(self, cases: Cases) -> Given:
+        index, bounded = axes(cases), self.scores.clip(-SCORE_BOUND, SCORE_BOUND)
+        bounded = bounded.rechunk((cases.raw[0].chunks[0], -1))
+        kriged = da.blockwise(
+            partial(_krige, self.network),
+            "v" + index,
+            *(bounded, "tn"),
+            *(item for values in positions(cases) for item in (values, index[1:])),
+            new_axes={"v": 2},
+            concatenate=True,
+            token="analyse",
+            meta=np.empty((0,) * (len(index) + 1)),
+        )
+        return Given(self.network, self.keys, bounded, kriged)
 
 
 def analysis_of(
@@ -129,8 +132,8 @@ def analysis_of(
             f"The analysis is conditioned on the observations of {own.size} of the stations that it predicts "
             f"({some(own, 3)}), so its scores there are not skill. Use crossval --analysis."
         )
-    reports = Reports(Network(dependence.kernel, _points(table)), keys_of_labels(table.station.values))
-    return Analysis(dependence, reports, padded[np.where(rows < 0, len(scores), rows)], notes)
+    network, keys = Network(dependence.kernel, _points(table)), keys_of_labels(table.station.values)
+    return Analysis(dependence, network, keys, padded[np.where(rows < 0, len(scores), rows)], notes)
 
 
 def _matched(posterior: Posterior, table: xr.Dataset, times: pd.Index) -> xr.Dataset:

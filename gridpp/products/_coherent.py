@@ -1,5 +1,6 @@
 """Members that share each time's residual field, and so hang together in space."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from gridpp._errors import warn
-from gridpp.distributions import _copula, _mixture, _reduced
+from gridpp.distributions import _copula, _mixture
 from gridpp.distributions._noise import mix, normal_rows, uniform_noise
 from gridpp.distributions._requests import QUANTILE
 from gridpp.models._dependence import Dependence
@@ -25,11 +26,13 @@ _SAME_PLACE_KM = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Reports:
-    """The stations that a field is conditioned on."""
+class Given:
+    """What a field is conditioned on, chunked like the cases."""
 
     network: Network
-    keys: np.ndarray
+    keys: np.ndarray  # the stations'
+    scores: da.Array  # over (time, station)
+    kriged: da.Array  # as `Network.krige` gives it, over (2, time, *places)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +45,17 @@ class Coherent(Law):
             return super().sample(cases, members, seed)
         if "elevation" not in cases.data.variables:
             warn("the input has no terrain height, so members hang together as over flat land. Give a grid file.")
-        return self._sample(cases, members, seed)
+        return self._sample(cases, members, seed, None)
 
-    def _sample(
-        self, cases: Cases, members: int, seed: int, reports: Reports | None = None, *scores: da.Array
-    ) -> tuple[da.Array, str]:
+    def _sample(self, cases: Cases, members: int, seed: int, given: Given | None) -> tuple[da.Array, str]:
         index, times, where = axes(cases), time_keys(cases), positions(cases)
+        stations = (given.network, given.keys) if given else (None, None)
         field = da.blockwise(
-            partial(_field, self.dependence, reports, members, seed),
+            partial(_field, self.dependence, *stations, members, int(seed)),
             "m" + index,
             *(item for values in where for item in (values, index[1:])),
             *(times, "t"),
-            *(item for values in scores for item in (values, "tn")),
+            *((given.scores, "tn") if given else (None, None)),
             new_axes={"m": members},
             concatenate=True,
             token="residuals",
@@ -62,10 +64,14 @@ class Coherent(Law):
         # Two stations at one place are two instruments. A cell is known by its position, which any crop keeps.
         by_label = "station" in cases.sizes
         keys = label_keys(cases) if by_label else da.map_blocks(_position_keys, *where[:2], dtype=np.uint64)
-        draw = partial(_members, cases.joint_draws, self.dependence.share, seed)
-        values = cases.map(draw, members, (field, "m" + index), (times, "t"), (keys, index[1:]))
-        shared = "joint draws" if cases.joint_draws else "independent between places and times"
-        return values, f"Residuals are correlated in space and independent between times; coefficients are {shared}."
+        extra = [(field, "m" + index), (times, "t"), (keys, index[1:])]
+        if cases.joint_draws:
+            draw, shared = partial(_members_of_draws, self.dependence.share, seed), "joint draws"
+        else:
+            draw, shared = partial(_members, cases.law, self.dependence.share, seed), "independent in both"
+            extra += [(given.kriged, "v" + index)] if given else []
+        comment = f"Residuals are correlated in space and independent in time; coefficients are {shared}."
+        return cases.map(draw, members, *extra), comment
 
 
 def positions(cases: Cases) -> list[da.Array]:
@@ -83,53 +89,81 @@ def _position_keys(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 def _field(
     dependence: Dependence,
-    reports: Reports | None,
+    network: Network | None,
+    keys: np.ndarray,
     members: int,
     seed: int,
     lon: np.ndarray,
     lat: np.ndarray,
     elevation: np.ndarray,
     times: np.ndarray,
-    *scores: np.ndarray,
+    scores: np.ndarray,
 ) -> np.ndarray:
     """The correlated part of the residual scores. Kriging a draw's misfit conditions it (Matheron's rule)."""
     points, kernel = embed(lon, lat, elevation), dependence.kernel
     out = np.empty((members, times.size, lon.size), np.float32)
-    if reports:
-        at_stations = _waves.basis(kernel, reports.network.stations)
+    at_stations = _waves.basis(kernel, network.stations) if network else None
     for first in range(0, members, _FIELDS):
         count = min(_FIELDS, members - first)
         for start in range(0, times.size, _FIELDS // count):
             steps = slice(start, start + _FIELDS // count)
-            amplitudes = normal_rows(("waves", int(seed), first), times[steps], count, 2 * _waves.WAVES)
+            amplitudes = normal_rows(("waves", seed, first), times[steps], count, 2 * _waves.WAVES)
             shape, amplitudes = (*amplitudes.shape[:2], -1), amplitudes.reshape(-1, 2 * _waves.WAVES)
-            if reports:
-                nugget = ndtri(uniform_noise(("reports", int(seed), first), count, times[steps], reports.keys))
-                drawn = (amplitudes @ at_stations).reshape(shape) + (1 - dependence.share) ** 0.5 * nugget.swapaxes(
-                    0, 1
-                )
-                weights = reports.network.weights(scores[0][steps, None] - drawn).reshape(len(amplitudes), -1)
+            if network:
+                nugget = ndtri(uniform_noise(("reports", seed, first), count, times[steps], keys)).swapaxes(0, 1)
+                drawn = (amplitudes @ at_stations).reshape(shape) + np.sqrt(1 - dependence.share) * nugget
+                weights = network.weights(scores[steps, None] - drawn).reshape(len(amplitudes), -1)
             for left in range(0, lon.size, _PLACES):
                 tile = slice(left, left + _PLACES)
+                # Without reports, unknown terrain alters no cell's own law, so it need not blank the cell.
                 values = amplitudes @ _waves.basis(kernel, np.nan_to_num(points[:, tile]))
-                if reports:
-                    values += weights @ reports.network.covariance(np.nan_to_num(points[:, tile]))
+                if network:
+                    values += weights @ network.covariance(np.nan_to_num(points[:, tile]))
                 out[first : first + count, steps, tile] = values.reshape(shape).swapaxes(0, 1)
-    if reports:  # as in the other products of an analysis
-        out[:, ~np.isnan(scores[0]).all(axis=1)[:, None] & np.isnan(points).any(axis=0)] = np.nan
+    if network:
+        out[:, ~np.isnan(scores).all(axis=1)[:, None] & np.isnan(points).any(axis=0)] = np.nan
     return out.reshape(members, times.size, *lon.shape)
 
 
-def _members(
-    joint_draws: bool, share: float, seed: int, case: tuple, field: np.ndarray, times: np.ndarray, keys: np.ndarray
-) -> np.ndarray:
-    field = field.reshape(len(field), times.size, -1)
-    out, kinds = np.empty(field.shape, np.float32), np.full(len(field), QUANTILE)
+def _slabs(
+    seed: int, case: tuple, field: np.ndarray, times: np.ndarray, keys: np.ndarray
+) -> Iterator[tuple[np.ndarray, tuple, np.ndarray, np.ndarray]]:
+    """Some times, their cases, their fields and the nugget's standard noise."""
     for steps in _copula.slabs(np.arange(times.size), field[:, 0].size):
-        part, noise = _copula.at(case, steps), ndtri(uniform_noise(seed, len(field), times[steps], keys.ravel()))
-        # Given a joint draw, the residual is all that is left. Otherwise the coefficients' error joins the nugget.
-        weight = 1.0 if joint_draws else _copula.attenuation(_reduced.evaluate, part)
-        levels = _copula.levels(weight * field[:, steps] + np.sqrt(1 - share * weight**2) * noise)
-        law = _mixture.members if joint_draws else _reduced.evaluate
-        out[:, steps] = law(*part, levels) if joint_draws else law(*part, kinds, levels)  # type: ignore[operator]
+        noise = ndtri(uniform_noise(seed, len(field), times[steps], keys.ravel()))
+        yield steps, _copula.at(case, steps), field[:, steps].reshape(noise.shape).astype(float), noise
+
+
+def _members_of_draws(
+    share: float, seed: int, case: tuple, field: np.ndarray, times: np.ndarray, keys: np.ndarray
+) -> np.ndarray:
+    """Given a joint draw of the coefficients, the residual is all that is left."""
+    out = np.empty((len(field), times.size, keys.size), np.float32)
+    for steps, part, smooth, noise in _slabs(seed, case, field, times, keys):
+        levels = _copula.levels(smooth + np.sqrt(1 - share) * noise)
+        out[:, steps] = _mixture.members(*part, levels)  # type: ignore[call-arg]
+    return out
+
+
+def _members(
+    law: _copula.Evaluate,
+    share: float,
+    seed: int,
+    case: tuple,
+    field: np.ndarray,
+    times: np.ndarray,
+    keys: np.ndarray,
+    kriged: np.ndarray | None = None,
+) -> np.ndarray:
+    """The coefficients' error joins the nugget."""
+    out = np.empty((len(field), times.size, keys.size), np.float32)
+    for steps, part, smooth, noise in _slabs(seed, case, field, times, keys):
+        weight = _copula.attenuation(law, part)
+        scores = weight * smooth + np.sqrt(1 - share * weight**2) * noise
+        if kriged is not None:  # standardise them, and give them the law that the other products have
+            known = kriged[:, steps].reshape(2, *weight.shape)
+            standard = (scores - weight * known[0]) / np.sqrt(1 - weight**2 * known[1])
+            mean, sd = _copula.conditional(law, part, known)
+            scores = np.where(known.any(axis=(0, 2))[:, None], mean + sd * standard, scores)
+        out[:, steps] = law(*part, np.full(len(field), QUANTILE), _copula.levels(scores))
     return out

@@ -1,6 +1,6 @@
 """How a forecast's cases become values. This plain law treats every case alone; others build on it."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from gridpp.distributions import _mixture, _reduced
+from gridpp.distributions import _mixture
 from gridpp.distributions._noise import gumbel_noise, keys_of_labels, keys_of_times, mix
 from gridpp.distributions._requests import QUANTILE
 from gridpp.products._cases import Cases
@@ -23,7 +23,7 @@ class Law:
 
     def sample(self, cases: Cases, members: int, seed: int) -> tuple[da.Array, str]:
         """Values over (member, time, *places), and a sentence on what they share."""
-        draw = partial(_members, cases.joint_draws, members, seed)
+        draw = partial(_members, None if cases.joint_draws else cases.law, members, seed)
         values = cases.map(draw, members, (time_keys(cases), "t"), (label_keys(cases), axes(cases)[1:]))
         shared = "coefficient fields are joint draws" if cases.joint_draws else "so are the coefficients"
         return values, f"Gumbel noise is independent between places and times; {shared}."
@@ -64,9 +64,10 @@ def label_keys(cases: Cases) -> da.Array:
 
 
 def _members(
-    joint_draws: bool, members: int, seed: int, case: tuple, times: np.ndarray, keys: np.ndarray
+    law: Callable[..., np.ndarray] | None, members: int, seed: int, case: tuple, times: np.ndarray, keys: np.ndarray
 ) -> np.ndarray:
+    """Quantiles of `law`, or without it of one joint draw each, at random levels."""
     levels = gumbel_noise(seed, members, times, keys.ravel())
-    if joint_draws:
+    if law is None:
         return _mixture.members(*case, levels)  # type: ignore[call-arg]
-    return _reduced.evaluate(*case, np.full(members, QUANTILE), levels)  # type: ignore[call-arg]
+    return law(*case, np.full(members, QUANTILE), levels)

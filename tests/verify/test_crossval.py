@@ -8,6 +8,7 @@ from benchmarks._paper import paper_table
 from benchmarks.tables import SCORES, coefficient_errors, reference_scores
 from gridpp import InputError, verify
 from gridpp.models.gumbel import _fast
+from gridpp.models.gumbel._derived import Neighbourhood
 from gridpp.verify._folds import withholding_folds
 from tests.simulated import simulated_table
 
@@ -97,6 +98,8 @@ def test_test_stations_without_a_training_record(split):
         (lambda a, b: (a, b.assign_coords(station=list("abcdefgh"))), {}, "a as 00000"),
         (lambda a, b: (a, b.assign_coords(station=range(8), lon=b.lon.variable + 1)), {}, "1 as 00001"),
         (lambda a, b: (a.isel(station=[0]), b), {}, "every training station"),
+        (lambda a, b: (a, b), {"model": "locmod", "analysis": True}, "one station at a time"),
+        (lambda a, b: (a, b.isel(station=[2])), {"analysis": True}, "nothing to go by"),
         (lambda a, b: (a, b), {"folds": 9}, "there are 8"),
         (lambda a, b: (a, b), {"folds": 1}, "at least 2"),
         (lambda a, b: (a, b), {"quantiles": [95]}, "between 0 and 1"),
@@ -117,3 +120,50 @@ def test_scores_and_coefficients_are_those_of_the_authors_draws(data_dir, model)
     np.testing.assert_allclose(ours, theirs, rtol=1e-4 if model == "climatology" else 0.02)
     if model == "spatbhm-2b":
         assert np.abs(coefficient_errors(data_dir, result)).max() < 4
+
+
+@pytest.fixture(scope="module")
+def gusty_days(split):
+    """The same tables, rounded, with a departure that all stations share on a day."""
+    rng = np.random.default_rng(0)
+    return tuple(t.assign(gust=(t.gust + xr.DataArray(rng.gamma(2, 1.5, 200), dims="time")).round()) for t in split)
+
+
+def test_an_analysis_gains_from_the_other_stations_and_never_sees_its_own(gusty_days):
+    train, test = gusty_days
+    options = {"model": "constmod-4", "folds": 2, "members": 2}
+    plain, before = (verify.crossval(train, test, analysis=analysis, **options) for analysis in (False, True))
+    scores = verify.compare(before, reference=plain)
+    assert scores.skill.sel(model="constmod-4 analysis", score="CRPS") > 0.1 and not scores.notes
+    assert "given the others" in scores.scheme[0].item()
+    withheld = before.fold == 0
+    assert (before.stations_reporting.isel(station=withheld) == test.gust.where(~withheld).count("station")).all()
+    after = verify.crossval(train, test.assign(gust=test.gust + 2 * withheld.variable), analysis=True, **options)
+    xr.testing.assert_equal(*(forecasts_only(data).isel(station=withheld) for data in (after, before)))
+    assert (after.gust_mean - before.gust_mean).isel(station=~withheld).mean() > 0.5
+
+
+def test_a_withheld_station_has_its_surroundings_and_is_verified_as_reported(gusty_days):
+    train, test = gusty_days
+    around = {"around": Neighbourhood("vmax", 80)}
+    spec = gridpp.GumbelSpec(location=["vmax", "around"], scale=["vmax"], derived=around, rounding=True)
+    train = train.assign(gust=(train.gust + train.vmax.mean("station")).round())
+    ours = verify.crossval(train, test, spec, folds=2, thresholds=[22])
+    withheld = ours.fold.values == 0
+    forecast = gridpp.fit(train.isel(station=~withheld), spec).predict(test)
+    gap = (ours.gust_exceedance - forecast.exceedance(22.5)).isel(station=withheld)
+    assert abs(gap.where(test.gust.notnull())).mean() < 0.005
+    assert "rounded report" in ours.gust_exceedance.long_name and "gust_exceedance_reported" not in ours
+    assert (ours.resolution.fillna(0) == test.gust.notnull()).all()
+
+
+def test_gross_errors_leave_the_training_only_when_asked_and_the_test_never(split):
+    train, test = (table.copy(deep=True) for table in split)
+    train.gust[int(train.vmax[:, 1].argmin()), 1] = test.gust[5, 0] = 95
+    results = []
+    for drop in (False, True):
+        with pytest.warns(gridpp.GridppWarning, match="gross error") as caught:
+            results.append(verify.crossval(train, test.isel(station=[0]), "constmod-4", drop_gross_errors=drop))
+        assert len(caught) == 1 and results[-1].gust.max() == 95
+    clean = verify.crossval(train.assign(gust=train.gust.where(train.gust < 95)), test.isel(station=[0]), "constmod-4")
+    assert [result.gust_mean.equals(clean.gust_mean) for result in results] == [False, True]
