@@ -145,8 +145,8 @@ class _Search:
             self.once.warn(
                 f"the model compares each place with the weather at its training stations, but the input lacks "
                 f"{lacking.sum()} of the {lacking.size} ({some(self.ids[ranked], 5)}), which carry up to {share:.0%} "
-                f"of the weight. Results differ from those for the whole network. Predict from {remedy}, and select "
-                "from the result."
+                f"of the weight. Results differ from those for the whole network. Give {remedy} as "
+                "surroundings=, or predict from that and select from the result."
             )
 
 

@@ -1,6 +1,6 @@
 """How far beyond its training range a model follows its predictors."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,8 +9,9 @@ from gridpp.models.gumbel._derived import Harmonic
 from gridpp.models.gumbel._posterior import Posterior
 from gridpp.products._once import Once
 
-#: The share of the training range that is added at either end.
-MARGIN = 0.75
+#: The share of the training range that is added at either end. The log scale is linear in the weather, so that has
+#: little room. The range of a static predictor rests on only as many values as there are stations.
+_MARGIN, _STATIC_MARGIN = 0.25, 0.75
 _HELD = (
     "The scale, and the effect of dz and other static predictors, are held at these limits, so results there are "
     "rough. Check the units and the terrain, or fit to data that cover such cases."
@@ -23,14 +24,15 @@ class Bounds:
     once: Once = field(default_factory=Once)
 
     @classmethod
-    def of(cls, posterior: Posterior, names: Iterable[str]) -> "Bounds":
-        """None for a model file that has no ranges. Those of a local model are pooled over its stations."""
+    def of(cls, posterior: Posterior, names: Iterable[str], static: Container[str]) -> "Bounds":
+        """There are no limits for a model file that has no ranges. Those of a local model are pooled over its stations."""
         constants, limits = posterior.constants, {}
         for name in names if "predictor_min" in constants else ():
             if name in constants.indexes["predictor"] and not isinstance(posterior.spec.derived.get(name), Harmonic):
                 own = constants.sel(predictor=name)
                 low, high = float(own.predictor_min.min()), float(own.predictor_max.max())
-                limits[name] = (low - MARGIN * (high - low), high + MARGIN * (high - low))
+                margin = (_STATIC_MARGIN if name in static else _MARGIN) * (high - low)
+                limits[name] = (low - margin, high + margin)
         return cls(limits)
 
     def exceeded(self, values: Mapping[str, np.ndarray]) -> dict[str, float]:

@@ -13,7 +13,6 @@ import xarray as xr
 from gridpp._errors import InputError, some
 from gridpp._limits import check_bytes
 from gridpp.distributions import _mixture, _reduced, _requests
-from gridpp.distributions._noise import gumbel_noise, keys_of_labels, mix
 from gridpp.io._units import check_speeds
 from gridpp.models.gumbel._derived import Harmonic, Neighbourhood, harmonic_values
 from gridpp.models.gumbel._posterior import Posterior, input_variables
@@ -64,19 +63,6 @@ class Cases:
         check_bytes(f"{results:,} members or levels for one step of one chunk", 4 * per_step, remedy)
         steps = max(1, _RESULTS_PER_CHUNK // per_step)
         return self if max(times) <= steps else replace(self, raw=[values.rechunk({0: steps}) for values in self.raw])
-
-    def sample(self, members: int, seed: int) -> da.Array:
-        times, *place_chunks = self.raw[0].chunks
-        time_keys = keys_of_labels(map(_time_label, self.data.indexes["time"]))
-        places = dict(list(self.sizes.items())[1:])
-        labels = [keys_of_labels(self.data[dim].values) for dim in places]
-        place_keys = mix(*np.meshgrid(*labels, indexing="ij", sparse=True))
-        return self.map(
-            partial(_members, self.joint_draws, members, seed),
-            members,
-            (da.from_array(time_keys, (times,)), "t"),
-            (da.from_array(place_keys, tuple(place_chunks)), self._index[1:]),
-        )
 
     @property
     def _index(self) -> str:
@@ -149,16 +135,17 @@ def _regression(posterior: Posterior, names: list[str], variables: dict[str, xr.
     neighbourhoods = {name: d for name, d in spec.derived.items() if isinstance(d, Neighbourhood)}
     sources = {definition.variable for definition in neighbourhoods.values()}
     inputs = tuple(name for name, values in variables.items() if "time" in values.dims or name in sources)
+    static = tuple(name for name in variables if name not in inputs)
     return Regression(
         columns,
         count_location(names),
         spec.subtract_mean_wind,
         inputs,
-        static=tuple(name for name in variables if name not in inputs),
+        static,
         harmonics=tuple(name for name in spec.derived if name not in neighbourhoods),
         neighbourhoods=neighbourhoods,
         anchors=posterior.points,
-        bounds=Bounds.of(posterior, columns),
+        bounds=Bounds.of(posterior, columns, static),
     )
 
 
@@ -204,10 +191,6 @@ def _layout(data: xr.Dataset, variables: dict[str, xr.DataArray]) -> tuple[dict[
     return sizes, da.core.normalize_chunks((max(1, _CASES_PER_CHUNK // int(np.prod(shape[1:]))), *shape[1:]), shape)
 
 
-def _time_label(time: object) -> object:
-    return time.isoformat() if hasattr(time, "isoformat") else time
-
-
 def _chunk(
     function: Callable[..., np.ndarray],
     regression: Regression,
@@ -235,12 +218,3 @@ def _answer(
     if _requests.CRPS in kinds:
         check_speeds(given[0], "the observations")
     return law(*case, kinds, np.clip(given[0].astype(float), -1.0, 1e6).reshape(1, len(given[0]), -1))
-
-
-def _members(
-    joint_draws: bool, members: int, seed: int, case: tuple, times: np.ndarray, places: np.ndarray
-) -> np.ndarray:
-    levels = gumbel_noise(seed, members, times, places.ravel())
-    if joint_draws:
-        return _mixture.members(*case, levels)  # type: ignore[call-arg]
-    return _reduced.evaluate(*case, np.full(members, _requests.QUANTILE), levels)  # type: ignore[call-arg]

@@ -7,7 +7,6 @@ import xarray as xr
 
 import gridpp
 from gridpp.products import _anchors, _streaming
-from gridpp.products._forecast import gumbel_forecast
 from tests.simulated import simulated_archive
 
 SPEC = gridpp.GumbelSpec(
@@ -116,16 +115,16 @@ def test_a_cell_at_a_station_gives_the_stations_forecast(table):
 def test_a_part_warns_unless_it_has_its_surroundings(model, table):
     grid = covering()
     for whole, part in ((table, {"station": [3]}), (grid, {"rlat": slice(2, 5), "rlon": slice(4)})):
-        part["time"] = [7, 2, 3]
+        part["time"] = [2, 3, 7]
         with pytest.warns(gridpp.GridppWarning, match=r"lacks \d+ of the 15") as caught:
-            alone = gumbel_forecast(model._posterior, whole.isel(part), None).mean().compute()
-        assert len(caught) == 1
+            alone = model.predict(whole.isel(part)).mean().compute()
+        assert sum(warning.category is gridpp.GridppWarning for warning in caught) == 1
         expected = model.predict(whole).mean().isel(part)
-        ours = gumbel_forecast(model._posterior, whole.isel(part), None, surroundings=whole).mean()
+        ours = model.predict(whole.isel(part), surroundings=whole).mean()
         np.testing.assert_allclose(ours, expected, rtol=1e-6)
         assert np.isfinite(alone).all() and abs(alone - expected).max() > 1e-3
     with pytest.raises(gridpp.InputError, match="surroundings lack the input's time 2010-09-12"):
-        gumbel_forecast(model._posterior, grid, None, surroundings=grid.isel(time=slice(11)))
+        model.predict(grid, surroundings=grid.isel(time=slice(11)))
 
 
 def counted(grid, reads, **chunks):

@@ -20,8 +20,8 @@ def model(small_table):
     return gridpp.fit(small_table, "constmod-4", draws=50, seed=1)
 
 
-def limit(values):
-    return float(values.max() + 0.75 * (values.max() - values.min()))
+def limit(values, margin):
+    return float(values.max() + margin * (values.max() - values.min()))
 
 
 def stormy(table, strengths):
@@ -54,7 +54,7 @@ def test_lazy_positions_are_judged_when_computed(model):
 
 
 def test_the_scale_stays_at_its_limit_while_the_location_goes_on(model, small_table):
-    edge = limit(small_table.vmax) - float(small_table.vmax.mean())
+    edge = limit(small_table.vmax, 0.25) - float(small_table.vmax.mean())
     inside = model.predict(stormy(small_table, [0, edge - 1e-3]))
     with pytest.warns(gridpp.GridppWarning, match=f"{FAR}: vmax reaches 159") as caught:
         beyond = model.predict(stormy(small_table, [0, edge + 1, edge + 20, 150]))
@@ -66,11 +66,11 @@ def test_the_scale_stays_at_its_limit_while_the_location_goes_on(model, small_ta
 
 
 def test_dz_is_held(model, small_table):
-    top = limit(small_table.elevation - small_table.model_elevation)
+    top = limit(small_table.elevation - small_table.model_elevation, 0.75)
     days = small_table.isel(time=[0])
 
     def mean(above):
-        return model.predict(days.assign_coords(model_elevation=days.elevation - above)).mean()
+        return model.predict(days.assign_coords(elevation=days.model_elevation + above)).mean()
 
     with pytest.warns(gridpp.GridppWarning, match="dz reaches 40"):
         np.testing.assert_allclose(mean(4000), mean(top - 0.01), atol=1e-3)
@@ -97,8 +97,8 @@ def test_a_climatology_is_held_alike(model, small_table):
 def test_the_warning_comes_from_workers(model):
     archive = simulated_archive()
     archive.vmax.values += 80
-    local = {"dashboard_address": None, "host": "127.0.0.1", "protocol": "inproc"}
-    with Client(processes=False, n_workers=1, **local) as client, warnings.catch_warnings(record=True) as caught:
+    local = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
+    with Client(processes=False, n_workers=2, protocol="tcp", **local) as client, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model.predict(archive.chunk(time=2)).mean().compute()
         assert len(client.get_events("warn")) == 1
