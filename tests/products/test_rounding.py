@@ -42,7 +42,7 @@ def test_the_pit_of_rounded_reports_is_uniform_and_seeded(model, small_table):
     products = forecast.to_dataset(seed=3).compute()
     assert (products.pit.isnull() == table.gust.isnull()).all()
     low, high = (forecast.cdf(table.gust + side * whole / 2) for side in (-1, 1))
-    within = ((products.pit - low) / (high - low))[:150].values.ravel()
+    within = ((products.pit - low)[:150] / (high - low)[:150]).values.ravel()
     assert stats.kstest(within, "uniform", nan_policy="omit").pvalue > 0.01
     assert stats.kstest(products.pit.values.ravel(), "uniform", nan_policy="omit").pvalue > 0.01
     np.testing.assert_array_equal(products.pit[160:], low[160:])
