@@ -97,7 +97,7 @@ def _cells(posterior: Posterior, data: xr.Dataset, around: xr.Dataset, dims: tup
     blank = None if terrain is None or terrain.chunks else terrain.isnull().set_dims(sizes).values.ravel()
     known, places = known_positions(around), sample(data)
     positions = [(around if known is None else known).variables[name].to_base_variable() for name in ("lon", "lat")]
-    arguments = (*positions, sizes, ids, blank, lazy_sample(data) if places is None else places)
+    arguments: Any = (*positions, sizes, ids, blank, lazy_sample(data) if places is None else places)
     if known is not None and places is not None:
         return search.cells(*arguments)
     return da.from_delayed(dask.delayed(_Search.cells, pure=True)(search, *arguments), search.lon.shape, int)
@@ -145,8 +145,8 @@ class _Search:
             self.once.warn(
                 f"the model compares each place with the weather at its training stations, but the input lacks "
                 f"{lacking.sum()} of the {lacking.size} ({some(self.ids[ranked], 5)}), which carry up to {share:.0%} "
-                f"of the weight. Results differ from those for the whole network. Predict from {remedy}, and select "
-                "from the result."
+                f"of the weight. Results differ from those for the whole network. Give {remedy} as "
+                "surroundings=, or predict from that and select from the result."
             )
 
 
@@ -189,5 +189,5 @@ def _pick_in_tile(block: np.ndarray, numbers: np.ndarray, cells: np.ndarray) -> 
     return values.astype(float).reshape(len(block), *[1] * numbers.ndim, -1)
 
 
-def _known(values: np.ndarray, axis: tuple[int, ...], keepdims: bool) -> np.ndarray:
+def _known(values: np.ndarray, axis: tuple[int, ...], keepdims: Any) -> np.ndarray:
     return np.fmax.reduce(values, axis=axis, keepdims=keepdims, initial=np.nan)
