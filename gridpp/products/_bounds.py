@@ -1,5 +1,6 @@
 """How far beyond its training range a model follows its predictors."""
 
+import math
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -12,6 +13,8 @@ from gridpp.products._once import Once
 #: The share of the training range that is added at either end. The log scale is linear in the weather, so that has
 #: little room. The range of a static predictor rests on only as many values as there are stations.
 _MARGIN, _STATIC_MARGIN = 0.25, 0.75
+#: A shorter record than this has seen less of the weather's tail, and gets this much more for each factor of 10.
+_LONG_RECORD, _PER_DECADE = 100_000, 0.2
 _HELD = (
     "The scale, and the effect of dz and other static predictors, are held at these limits, so results there are "
     "rough. Check the units and the terrain, or fit to data that cover such cases."
@@ -27,11 +30,12 @@ class Bounds:
     def of(cls, posterior: Posterior, names: Iterable[str], static: Container[str]) -> "Bounds":
         """There are no limits for a model file that has no ranges. Those of a local model are pooled over its stations."""
         constants, limits = posterior.constants, {}
+        weather = _MARGIN + _PER_DECADE * max(0, math.log10(_LONG_RECORD / posterior.training["observations"]))
         for name in names if "predictor_min" in constants else ():
             if name in constants.indexes["predictor"] and not isinstance(posterior.spec.derived.get(name), Harmonic):
                 own = constants.sel(predictor=name)
                 low, high = float(own.predictor_min.min()), float(own.predictor_max.max())
-                margin = (_STATIC_MARGIN if name in static else _MARGIN) * (high - low)
+                margin = (_STATIC_MARGIN if name in static else weather) * (high - low)
                 limits[name] = (low - margin, high + margin)
         return cls(limits)
 

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import dask
 import numpy as np
@@ -23,7 +24,9 @@ def table():
 
 @pytest.fixture(scope="module")
 def model(table):
-    return gridpp.fit(table, "spatbhm-2b", draws=200, seed=1)
+    """Without training ranges, so that it follows its definition in the strongest of the storms below."""
+    posterior = gridpp.fit(table, "spatbhm-2b", draws=200, seed=1)._posterior
+    return gridpp.Model(replace(posterior, constants=posterior.constants.drop_vars(["predictor_min", "predictor_max"])))
 
 
 def years_of_weather(years=4, rows=2, columns=3, seed=0):
@@ -318,7 +321,8 @@ def test_bad_requests_are_refused(model, small_archive, options, message):
 
 
 def test_huge_ensembles_are_split_or_refused(model, tmp_path):
-    forecast = model.predict(simulated_archive(30, 200, 250))
+    with pytest.warns(gridpp.GridppWarning, match="far from the training stations"):
+        forecast = model.predict(simulated_archive(30, 200, 250))
     assert max(np.prod(v.data.chunksize) for v in forecast.to_dataset(members=400).values()) <= 4e7
     with pytest.raises(gridpp.InputError, match="limit of 100,000"):
         forecast.sample(10**12)

@@ -56,7 +56,9 @@ def expected_location(model, table, data, at_anchors):
 
     def predictors(places, around):
         def contrast(name, radius):
-            differences = xr.DataArray(around[name].transpose("time", ...).values, dims=("time", "anchor")) - places[name]
+            differences = (
+                xr.DataArray(around[name].transpose("time", ...).values, dims=("time", "anchor")) - places[name]
+            )
             weights = np.exp(-0.5 * (km(places, anchors) / radius) ** 2).where(differences.notnull())
             return (weights * differences).sum("anchor") / (weights.sum("anchor") + 0.25)
 
@@ -74,7 +76,9 @@ def expected_location(model, table, data, at_anchors):
 
 
 def nearest_cells(grid, table):
-    return grid.isel(km(grid, xr.Dataset({k: ("anchor", table[k].values) for k in ("lon", "lat")})).argmin(grid.lon.dims))
+    return grid.isel(
+        km(grid, xr.Dataset({k: ("anchor", table[k].values) for k in ("lon", "lat")})).argmin(grid.lon.dims)
+    )
 
 
 def refuse(*args, **kwargs):
@@ -159,7 +163,9 @@ def test_a_climatology_sums_the_daily_forecasts_and_reads_in_turn(model, monkeyp
 
     with Watch():
         forecast = model.predict(counted(grid, events, time=184, rlat=rows))
-        ours = forecast.climatology(thresholds=[14], months="5-10", draws=50).compute(num_workers=16, optimize_graph=False)
+        ours = forecast.climatology(thresholds=[14], months="5-10", draws=50).compute(
+            num_workers=16, optimize_graph=False
+        )
     reads = [event for event in events if event[0] != "added"]
     assert len(reads) == len(set(reads)) == 5 * -(-9 // rows)
     assert all(events.index(read) > events.index(("added", read[0] - 2)) for read in reads if read[0] >= 2)

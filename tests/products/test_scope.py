@@ -54,7 +54,7 @@ def test_lazy_positions_are_judged_when_computed(model):
 
 
 def test_the_scale_stays_at_its_limit_while_the_location_goes_on(model, small_table):
-    edge = limit(small_table.vmax, 0.25) - float(small_table.vmax.mean())
+    edge = limit(small_table.vmax, 0.25 + 0.2 * np.log10(100_000 / 3000)) - float(small_table.vmax.mean())
     inside = model.predict(stormy(small_table, [0, edge - 1e-3]))
     with pytest.warns(gridpp.GridppWarning, match=f"{FAR}: vmax reaches 159") as caught:
         beyond = model.predict(stormy(small_table, [0, edge + 1, edge + 20, 150]))
@@ -98,7 +98,10 @@ def test_the_warning_comes_from_workers(model):
     archive = simulated_archive()
     archive.vmax.values += 80
     local = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
-    with Client(processes=False, n_workers=2, protocol="tcp", **local) as client, warnings.catch_warnings(record=True) as caught:
+    with (
+        Client(processes=False, n_workers=2, protocol="tcp", **local) as client,
+        warnings.catch_warnings(record=True) as caught,
+    ):
         warnings.simplefilter("always")
         model.predict(archive.chunk(time=2)).mean().compute()
         assert len(client.get_events("warn")) == 1
