@@ -49,7 +49,7 @@ def _warn_of_months(posterior: Posterior, data: xr.Dataset) -> None:
     trained, held = training_months(posterior.training), getattr(data.indexes.get("time"), "month", [])
     if trained and (beyond := sorted({*np.unique(held).tolist()} - {*trained})):
         warn(
-            f"the model was fitted to months {runs(trained)}, so the input's months {runs(beyond)} are extrapolated. "
+            f"the model was fitted to months {runs(trained)}, so forecasts for months {runs(beyond)} are extrapolated. "
             "Fit it to these months too, or leave them out."
         )
 

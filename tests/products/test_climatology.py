@@ -24,8 +24,12 @@ def table():
 
 @pytest.fixture(scope="module")
 def model(table):
+    return unheld(gridpp.fit(table, "spatbhm-2b", draws=200, seed=1))
+
+
+def unheld(model):
     """Without training ranges, so that it follows its definition in the strongest of the storms below."""
-    posterior = gridpp.fit(table, "spatbhm-2b", draws=200, seed=1)._posterior
+    posterior = model._posterior
     return gridpp.Model(replace(posterior, constants=posterior.constants.drop_vars(["predictor_min", "predictor_max"])))
 
 
@@ -134,7 +138,7 @@ def test_missing_days_bias_nothing(table, gaps):
         "partial years": broken & (month > 1),
     }[gaps]
     lost = np.broadcast_to(lost, chance.shape)
-    model, asked = gridpp.fit(table, "constmod-4", draws=20), {"thresholds": [18], "return_periods": [2, 5]}
+    model, asked = unheld(gridpp.fit(table, "constmod-4", draws=20)), {"thresholds": [18], "return_periods": [2, 5]}
     whole = model.predict(archive).climatology(**asked).compute()
     part = model.predict(archive.assign(vmax=archive.vmax.where(~lost))).climatology(**asked).compute()
     np.testing.assert_allclose(part.coverage, 1 - lost.mean(axis=0), rtol=1e-5)
@@ -159,18 +163,20 @@ def test_absent_days_count_as_missing_and_no_month_is_made_up(model):
 
 def test_only_the_training_months_count_unless_asked(table):
     summer = table.isel(time=slice(184)).assign_attrs(months="5-10", hours="13-18")
-    model, archive = gridpp.fit(summer, "constmod-4", draws=20), years_of_weather(2)
+    model, archive = unheld(gridpp.fit(summer, "constmod-4", draws=20)), years_of_weather(2)
+    with pytest.warns(gridpp.GridppWarning, match="forecasts for months 1"):
+        whole, january = model.predict(archive), model.predict(archive.sel(time="2001-01"))
     with pytest.warns(gridpp.GridppWarning, match="months 5-10 only: the model was not fitted to 1-4, 11-12"):
-        result = model.predict(archive).climatology()
+        result = whole.climatology()
     assert (result.hours, result.months, result.years) == ("13-18", "5-10", "2001-2002")
     inside = archive.isel(time=archive.time.dt.month.isin(range(5, 11)))
     xr.testing.assert_equal(result, model.predict(inside).climatology())
     with pytest.warns(gridpp.GridppWarning, match="extrapolated"):
-        assert model.predict(archive).climatology(months="1-12").months == "1-12"
+        assert whole.climatology(months="1-12").months == "1-12"
     with pytest.warns(gridpp.GridppWarning, match="months 7 only: the input lacks"):
         model.predict(archive.sel(time="2001-07")).climatology()
     with pytest.raises(gridpp.InputError, match="fitted to 5-10"):
-        model.predict(archive.sel(time="2001-01")).climatology()
+        january.climatology()
 
 
 @pytest.mark.parametrize("preset", ["constmod-1", "locmod", "spatbhm-2c"])
@@ -282,7 +288,7 @@ def test_a_cluster_gives_the_same_from_files_and_from_its_memory(model, tmp_path
 def test_unstructured_cells_give_what_the_grid_gives(model):
     grid = gridpp.open_archive(years_of_weather(3)).drop_vars(["rlat", "rlon", "spatial_ref"])
     cells = grid.stack(cell=("rlat", "rlon"), create_index=False).chunk(cell=4)
-    ours = gridpp.Forecast(model._posterior, cells, None).climatology(draws=8).return_level
+    ours = model.predict(cells).climatology(draws=8).return_level
     np.testing.assert_allclose(
         ours, model.predict(grid).climatology(draws=8).return_level.values.reshape(4, 6), rtol=1e-6
     )

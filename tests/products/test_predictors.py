@@ -171,3 +171,12 @@ def test_a_climatology_sums_the_daily_forecasts_and_reads_in_turn(model, monkeyp
     assert all(events.index(read) > events.index(("added", read[0] - 2)) for read in reads if read[0] >= 2)
     np.testing.assert_allclose(ours.gust_mean, forecast.mean().mean("time"), atol=0.01)
     np.testing.assert_allclose(ours.exceedance_days[0], forecast.exceedance(14).sum("time") / 5, rtol=0.01)
+
+
+def test_a_downscaled_climatology_takes_its_anchors_from_the_coarse_cells(model, monkeypatch):
+    monkeypatch.setattr(_anchors, "_MOST_WAITING_BYTES", 0)
+    grid, part = covering(30), {"rlat": slice(3, 6), "rlon": slice(2, 4)}
+    asked = {"months": "9", "draws": 8}
+    ours = model.predict(grid.chunk(time=7, rlat=4).persist(), terrain=grid.elevation.isel(part)).climatology(**asked)
+    expected = model.predict(grid).climatology(**asked).isel(part)
+    np.testing.assert_allclose(ours.return_level, expected.return_level, rtol=1e-5)

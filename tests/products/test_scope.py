@@ -41,7 +41,7 @@ def test_each_cause_warns_once(model):
         assert len(caught) == 2
         assert np.isfinite(forecast.quantile(0.999)).all() and np.isfinite(forecast.mean()).all()
     months, distance, strength = (str(warning.message) for warning in caught)
-    assert "fitted to months 5-11, so the input's months 1, 12" in months
+    assert "fitted to months 5-11, so forecasts for months 1, 12" in months
     assert "100% of the places lie far" in distance and FAR in strength
 
 
