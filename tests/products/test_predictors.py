@@ -56,7 +56,9 @@ def expected_location(model, table, data, at_anchors):
 
     def predictors(places, around):
         def contrast(name, radius):
-            differences = xr.DataArray(around[name].transpose("time", ...).values, dims=("time", "anchor")) - places[name]
+            differences = (
+                xr.DataArray(around[name].transpose("time", ...).values, dims=("time", "anchor")) - places[name]
+            )
             weights = np.exp(-0.5 * (km(places, anchors) / radius) ** 2).where(differences.notnull())
             return (weights * differences).sum("anchor") / (weights.sum("anchor") + 0.25)
 
@@ -74,7 +76,9 @@ def expected_location(model, table, data, at_anchors):
 
 
 def nearest_cells(grid, table):
-    return grid.isel(km(grid, xr.Dataset({k: ("anchor", table[k].values) for k in ("lon", "lat")})).argmin(grid.lon.dims))
+    return grid.isel(
+        km(grid, xr.Dataset({k: ("anchor", table[k].values) for k in ("lon", "lat")})).argmin(grid.lon.dims)
+    )
 
 
 def refuse(*args, **kwargs):
@@ -159,9 +163,20 @@ def test_a_climatology_sums_the_daily_forecasts_and_reads_in_turn(model, monkeyp
 
     with Watch():
         forecast = model.predict(counted(grid, events, time=184, rlat=rows))
-        ours = forecast.climatology(thresholds=[14], months="5-10", draws=50).compute(num_workers=16, optimize_graph=False)
+        ours = forecast.climatology(thresholds=[14], months="5-10", draws=50).compute(
+            num_workers=16, optimize_graph=False
+        )
     reads = [event for event in events if event[0] != "added"]
     assert len(reads) == len(set(reads)) == 5 * -(-9 // rows)
     assert all(events.index(read) > events.index(("added", read[0] - 2)) for read in reads if read[0] >= 2)
     np.testing.assert_allclose(ours.gust_mean, forecast.mean().mean("time"), atol=0.01)
     np.testing.assert_allclose(ours.exceedance_days[0], forecast.exceedance(14).sum("time") / 5, rtol=0.01)
+
+
+def test_a_downscaled_climatology_takes_its_anchors_from_the_coarse_cells(model, monkeypatch):
+    monkeypatch.setattr(_anchors, "_MOST_WAITING_BYTES", 0)
+    grid, part = covering(30), {"rlat": slice(3, 6), "rlon": slice(2, 4)}
+    asked = {"months": "9", "draws": 8}
+    ours = model.predict(grid.chunk(time=7, rlat=4).persist(), terrain=grid.elevation.isel(part)).climatology(**asked)
+    expected = model.predict(grid).climatology(**asked).isel(part)
+    np.testing.assert_allclose(ours.return_level, expected.return_level, rtol=1e-5)
