@@ -1,6 +1,6 @@
 """Quantiles of a Gumbel variable whose location and log scale are uncertain, tabulated once.
 
-The standard law is  Y = a W + (1 − a) exp(τ V) G,  with G standard Gumbel and W, V of unit variance.
+The standard law is  Y = a W + (1 − a) exp(τ V) G,  with G as in `_shape` and W, V of unit variance.
 For normal and independent W and V the table holds Y's quantile at each Gumbel level
 g = −log(−log p); beside it stand its first-order responses to their departures from that.
 """
@@ -10,6 +10,8 @@ from functools import cache
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import eval_hermitenorm
+
+from gridpp.distributions._shape import at_level, cdf
 
 LEVEL_START, LEVEL_STEP, LEVELS = -3.0, 0.125, 185
 SHARES = 49  # nodes of a, from 0 to 1
@@ -34,12 +36,12 @@ def _normal_rule(step: float, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def table() -> np.ndarray:
+def table(lower_tail: float) -> np.ndarray:
     """Over (level, share, spread × term), float32."""
     spreads = np.maximum(SPREAD_STEP * np.arange(SPREADS), 1e-3)
     nodes = np.sinh(_NODE_START + _NODE_STEP * np.arange(_NODES))
     ratio = nodes[:, None, None] * np.exp(-spreads[:, None] * _normal_rule(0.25, 0)[0])
-    gumbel = np.exp(-np.exp(-np.maximum(ratio, -6)))
+    gumbel = cdf(ratio if lower_tail else np.maximum(ratio, -6), lower_tail)
     scaled_cdf = {order: gumbel @ _normal_rule(0.25, order)[1] for order in (0, 1, 3, 4)}
 
     out = np.zeros((LEVELS, SHARES, SPREADS, TERMS))
@@ -49,7 +51,7 @@ def table() -> np.ndarray:
         for j in range(SPREADS):
             out[:, i, j] = _invert(y, cdfs[:, :, j])
     out[:, -1] = out[:, -2] + (out[:, -1] - out[:, -2]) / (1 - 0.005 * (SHARES - 1))  # from 0.995 on to 1
-    out[:, 0, 0, 0] = levels()
+    out[:, 0, 0, 0] = at_level(levels(), lower_tail)
     out[..., 3] /= spreads
     return out.reshape(LEVELS, SHARES, -1).astype(np.float32)
 
@@ -81,4 +83,4 @@ def _invert(y: np.ndarray, cdfs: np.ndarray) -> np.ndarray:
     # First-order terms grow without bound in the far tails, so hold them from p = 1e-4 outwards.
     held = np.clip(levels(), -2.2, 9.2)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.column_stack([quantile, *(np.interp(held, level, -cdf / density) for cdf in cdfs[1:])])
+        return np.column_stack([quantile, *(np.interp(held, level, -term / density) for term in cdfs[1:])])

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement, product
 from math import factorial, prod
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ LANES = 128
 CENTRE, WIDTH, SHARE, SPREAD, SCALE, MEAN, _SUMS = (row * LANES for row in range(8, 15))
 #: The moments of a case: the location's first to sixth, the log scale's first to fourth, their covariance.
 _LOG_SCALE, _COVARIANCE, _MOMENTS = 6, 10, 11
+_KURTOSES = [3, _LOG_SCALE + 3]
 SHAPE_SIZE = _SUMS + _MOMENTS * LANES
 #: With more location coefficients, the fifth and sixth moments have too many terms and are left out.
 _MOST_FOR_SIXTH = 5
@@ -39,28 +41,83 @@ class Monomials:
 
 
 @cache
-def monomials(n_location: int, n_scale: int) -> Monomials:
+def monomials(n_location: int, n_scale: int, elliptical: bool = False) -> Monomials:
+    """The terms of all moments or, if `elliptical`, of the first two.
+
+    Many correlated coefficients have too many higher terms. Their law is nearly a multivariate t, which has one excess
+    kurtosis in all directions, so two last terms hold that of the location and that of the log scale.
+    """
     location, scale = range(n_location), range(n_location, n_location + n_scale)
     moment: dict[tuple[int, ...], int] = {
         term: first + degree - 1
         for first, members, highest in (
-            (0, location, 6 if n_location <= _MOST_FOR_SIXTH else 4),
-            (_LOG_SCALE, scale, 4),
+            (0, location, 2 if elliptical else 6 if n_location <= _MOST_FOR_SIXTH else 4),
+            (_LOG_SCALE, scale, 2 if elliptical else 4),
         )
         for degree in range(1, highest + 1)
         for term in combinations_with_replacement(members, degree)
     }
     moment |= dict.fromkeys(product(location, scale), _COVARIANCE)
     number = {term: i for i, term in enumerate(moment)}
-    orderings = [factorial(len(term)) / prod(map(factorial, Counter(term).values())) for term in moment]
-    kinds = np.array(list(moment.values()))
+    terms, kinds = [*moment, *[(0,)] * 2 * elliptical], np.array([*moment.values(), *_KURTOSES * elliptical])
+    orderings = [factorial(len(term)) / prod(map(factorial, Counter(term).values())) for term in terms]
     return Monomials(
-        powers=np.array([np.bincount(term, minlength=n_location + n_scale) for term in moment]),
-        parent=np.array([number.get(term[:-1], -1) for term in moment]),
-        factor=np.array([term[-1] for term in moment]),
+        powers=np.array([np.bincount(term, minlength=n_location + n_scale) for term in terms]),
+        parent=np.array([number.get(term[:-1], -1) for term in terms]),
+        factor=np.array([term[-1] for term in terms]),
         moment=kinds,
         multiplicity=np.where(kinds == _COVARIANCE, 1.0, orderings),
     )
+
+
+def reduce_correlated(means: np.ndarray, shares: np.ndarray, covariances: np.ndarray, n_location: int) -> np.ndarray:
+    """The elliptical (monomial, place) from conditional normal laws.
+
+    They have `means` (draw, coefficient, place) and the covariance `shares` (draw, place) × `covariances` (draw, …, …).
+    """
+    (draws, p, places), terms = means.shape, monomials(n_location, means.shape[1] - n_location, True)
+    out = np.empty((len(terms.powers), places), dtype=np.float32)
+    _correlated_moments(means, shares, covariances.reshape(draws, p, p), terms.parent, terms.factor, n_location, out)
+    return out * terms.multiplicity[:, None].astype(np.float32)
+
+
+@compiled
+def _correlated_moments(
+    means: np.ndarray,
+    shares: np.ndarray,
+    covariances: np.ndarray,
+    parent: np.ndarray,
+    factor: np.ndarray,
+    n_location: int,
+    out: np.ndarray,
+) -> None:
+    draws, p, places = means.shape
+    for start in range(0, places, LANES):
+        n = min(LANES, places - start)
+        centre, off = np.zeros((p, n)), np.empty((p, n))
+        second, fourth = np.zeros((p, p, n)), np.zeros((p, n))
+        for k, j in np.ndindex(draws, p):
+            for i in range(n):
+                centre[j, i] += means[k, j, start + i] / draws
+        for k, j in np.ndindex(draws, p):
+            share, own = shares[k, start:], means[k, j, start:]
+            for i in range(n):
+                off[j, i] = own[i] - centre[j, i]
+                square, variance = off[j, i] ** 2, share[i] * covariances[k, j, j]
+                fourth[j, i] += square * (square + 6 * variance) + 3 * variance * variance
+            for m in range(j + 1):
+                total, a, b, covariance = second[m, j], off[m], off[j], covariances[k, m, j]
+                for i in range(n):
+                    total[i] += a[i] * b[i] + share[i] * covariance
+        for i in range(n):
+            for m in range(len(out) - 2):
+                j = factor[m]
+                out[m, start + i] = centre[j, i] if parent[m] < 0 else second[factor[parent[m]], j, i] / draws
+            for part, (first, stop) in enumerate(((0, n_location), (n_location, p))):
+                excess = 0.0
+                for j in range(first, stop):
+                    excess += draws * fourth[j, i] / second[j, j, i] ** 2 - 3 if second[j, j, i] > 1e-20 else 0.0
+                out[len(out) - 2 + part, start + i] = excess / (stop - first)
 
 
 def reduce_draws(means: list[np.ndarray], variances: list[np.ndarray], n_location: int) -> np.ndarray:
@@ -127,7 +184,7 @@ def _damped(excess: float) -> float:
 def fill_shapes(
     joint: np.ndarray,
     design: np.ndarray,
-    terms: tuple[np.ndarray, ...],
+    terms: tuple[Any, ...],
     work: np.ndarray,
     shape: np.ndarray,
 ) -> None:
@@ -135,7 +192,7 @@ def fill_shapes(
 
     On entry the CENTRE row holds their offsets. The last row of `work`, the parent −1, is all ones.
     """
-    row, parent, factor, moment = terms
+    row, parent, factor, moment, elliptical, noise_mean = terms
     for i in range(_MOMENTS * LANES):
         shape[_SUMS + i] = 0.0
     for m in range(parent.size):
@@ -146,6 +203,10 @@ def fill_shapes(
             product = earlier[i] * x[i]
             value[i] = product
             total[i] += weight[i] * product
+    for first in range(0, 2 * _LOG_SCALE * elliptical, _LOG_SCALE):
+        for i in range(LANES):
+            variance = _clip(_sum(shape, first + 1, i), 1e-8, np.inf)
+            shape[_SUMS + (first + 3) * LANES + i] = (3 + _sum(shape, first + 3, i)) * variance * variance
     for i in range(LANES):
         scale, sd = exp(_sum(shape, _LOG_SCALE, i)), np.sqrt(_clip(_sum(shape, 1, i), 1e-8, np.inf))
         shape[WIDTH + i] = sd + scale
@@ -172,7 +233,7 @@ def fill_shapes(
         shape[4 * LANES + i] = _clip(_sum(shape, _LOG_SCALE + 2, i) / (variance * sd), -0.7, 0.7)
         shape[5 * LANES + i] = _damped(_sum(shape, _LOG_SCALE + 3, i) / (variance * variance) - 3)
         shape[CENTRE + i] += _sum(shape, 0, i)
-        shape[MEAN + i] = shape[CENTRE + i] + np.euler_gamma * shape[SCALE + i]
+        shape[MEAN + i] = shape[CENTRE + i] + noise_mean * shape[SCALE + i]
 
 
 @inlined

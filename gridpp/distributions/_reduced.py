@@ -4,10 +4,12 @@ It is defined by its quantile function, piecewise linear in the Gumbel level, so
 probabilities, samples and scores agree with one another.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gridpp._simd import blend, compiled, exp, inlined
-from gridpp.distributions import _moments, _requests
+from gridpp.distributions import _moments, _requests, _shape
 from gridpp.distributions._gumbel_table import LEVEL_START, LEVEL_STEP, LEVELS, SHARES, SPREADS, TERMS, table
 from gridpp.distributions._moments import CENTRE, LANES, SHARE, SPREAD, WIDTH, fill_shapes
 
@@ -18,17 +20,18 @@ _NEGLIGIBLE = 7  # the node below which lies a probability of 2e-4
 
 
 def evaluate(
-    joint: np.ndarray, design: np.ndarray, offset: np.ndarray, n_location: int, kinds: np.ndarray, arguments: np.ndarray
+    joint: np.ndarray, design: np.ndarray, offset: np.ndarray, form: _shape.Form, kinds: np.ndarray, arguments: np.ndarray
 ) -> np.ndarray:
     """Answer requests over (request, time, place).
 
     `joint` is (monomial, place), `design` (coefficient, time, place), `offset` (time, place), and
     `arguments` holds one number for each request or broadcasts to the result.
     """
-    terms = _moments.monomials(n_location, len(design) - n_location)
+    terms = _moments.monomials(form.n_location, len(design) - form.n_location, form.elliptical)
     out = np.empty((kinds.size, *offset.shape), dtype=np.float32)
-    links = (np.arange(terms.parent.size), terms.parent, terms.factor, terms.moment)
-    values = table()
+    rows, noise_mean = np.arange(terms.parent.size), _shape.mean(form.lower_tail)
+    links = (rows, terms.parent, terms.factor, terms.moment, int(form.elliptical), noise_mean)
+    values = table(form.lower_tail)
     if arguments.ndim == 1:
         # Interpolate the table to each common level once, and append the result as one more node.
         common = kinds == _requests.QUANTILE
@@ -137,7 +140,7 @@ def _evaluate(
     joint: np.ndarray,
     design: np.ndarray,
     offset: np.ndarray,
-    links: tuple[np.ndarray, ...],
+    links: tuple[Any, ...],
     kinds: np.ndarray,
     arguments: np.ndarray,
     out: np.ndarray,
@@ -165,7 +168,7 @@ def _evaluate_lanes(
     values: np.ndarray,
     design: np.ndarray,
     offset: np.ndarray,
-    links: tuple[np.ndarray, ...],
+    links: tuple[Any, ...],
     kinds: np.ndarray,
     arguments: np.ndarray,
     out: np.ndarray,

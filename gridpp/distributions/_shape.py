@@ -4,6 +4,8 @@ With `lower_tail` κ > 0 it is F(z) = (1 + κ e^−z)^(−1/κ), the generalised
 as κ → 0 and is the logistic at κ = 1. Its upper tail is the Gumbel's for every κ.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import digamma
@@ -14,6 +16,14 @@ from gridpp._simd import inlined, log1p
 LOWER_TAILS = np.arange(11) / 10
 #: Compiled loops take this for κ = 0, which spares them a second formula.
 LEAST_LOWER_TAIL = 1e-12
+
+
+class Form(NamedTuple):
+    """What a law must know of a model, besides its coefficients."""
+
+    n_location: int  # the first coefficients are the location's, the rest the log scale's
+    lower_tail: float = 0.0
+    elliptical: bool = False  # as in `_moments.monomials`
 
 
 def cdf(z: ArrayLike, lower_tail: float) -> np.ndarray:

@@ -2,9 +2,11 @@
 
 A day's hazard h(u) = exp((location − u) / scale) is −log P(gust ≤ u), so that of a period's maximum is the sum
 of its days'. On a ladder of evenly spaced speeds the hazards form a geometric series: one product a rung.
+With a longer lower tail κ, the hazard is log(1 + κ h) / κ of that series.
 """
 
 import math
+from functools import cache
 from typing import Any, NamedTuple
 
 import numba
@@ -13,6 +15,7 @@ from numba.extending import intrinsic
 from scipy.special import exp1
 
 from gridpp._simd import compiled, inlined, summing
+from gridpp.distributions._shape import Form, cdf
 
 #: Draws handled together.
 LANES = 128
@@ -25,6 +28,8 @@ RUNGS = LADDER.size
 _LOCATION, _RATE, _HAZARD, _RATIO, _SPARE, _MEAN = (row * LANES for row in range(6))
 _f = np.float32
 _NEGLIGIBLE, _SMALL, _LARGEST_EXPONENT = _f(1e-14), _f(0.3), _f(80)
+_TINY, _FLOOR = _f(0.1), _f(1e-17)  # smaller hazards would breed slow subnormal numbers
+_REACH, _PER_UNIT = 16, 32
 
 
 class Totals(NamedTuple):
@@ -45,7 +50,7 @@ def accumulate(
     draws: np.ndarray,
     design: np.ndarray,
     offset: np.ndarray,
-    n_location: int,
+    form: Form,
     bounds: np.ndarray,
     thresholds: np.ndarray,
 ) -> Totals:
@@ -62,7 +67,8 @@ def accumulate(
         np.zeros((places, RUNGS, count), _f),
     )
     by_place = [np.ascontiguousarray(a, _f) for a in (draws.transpose(2, 0, 1), design.T, offset.T)]
-    _accumulate(by_place[0], by_place[1], by_place[2], n_location, bounds, thresholds.astype(_f), *totals)
+    law = form.n_location, _f(form.lower_tail), _censored_means(form.lower_tail)
+    _accumulate(by_place[0], by_place[1], by_place[2], law, bounds, thresholds.astype(_f), *totals)
     return totals
 
 
@@ -135,6 +141,100 @@ def _censored_mean(standard: Any, hazard: Any) -> Any:
     return series if hazard < _f(8) else standard + _EULER
 
 
+@cache
+def _censored_means(lower_tail: float) -> np.ndarray:
+    """E max(gust, 0) / scale, at evenly spaced values of location / scale from −`_REACH` to `_REACH`."""
+    middles = (np.arange(2 * _REACH * _PER_UNIT) + 0.5) / _PER_UNIT - _REACH
+    return np.cumsum([0, *(1 - cdf(-middles, lower_tail)) / _PER_UNIT]).astype(_f)
+
+
+@intrinsic
+def _split_log(_context: Any, x: Any) -> Any:
+    """(k, m) with x = 2**k × m and m between √½ and √2, in single precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        integer, real = context.get_value_type(numba.int32), context.get_value_type(numba.float32)
+        root_half = integer(int(_f(0.5**0.5).view(np.int32)))
+        bits = builder.sub(builder.bitcast(args[0], integer), root_half)
+        rest = builder.bitcast(builder.add(builder.and_(bits, integer(2**23 - 1)), root_half), real)
+        power = builder.sitofp(builder.ashr(bits, integer(23)), real)
+        return context.make_tuple(builder, signature.return_type, [power, rest])
+
+    return numba.types.UniTuple(numba.float32, 2)(numba.float32), generate
+
+
+@inlined
+def _log1p(x: Any) -> Any:
+    """To 2e-6 of itself."""
+    power, rest = _split_log(_f(1) + x)  # type: ignore[call-arg]
+    above = rest - _f(1) if power > _f(0) else x
+    s = above / (_f(2) + above)
+    return power * _LN2 + s * (_f(2) + s * s * (_f(2 / 3) + s * s * _f(0.4)))
+
+
+@inlined
+def _log1p_near_zero(x: Any) -> Any:
+    """To 3e-4 of itself, up to `_TINY`."""
+    return x + x * x * (_f(-0.5) + x * _f(1 / 3))
+
+
+@inlined
+def _add_day_with_tail(
+    work: np.ndarray, law: tuple[Any, ...], thresholds: np.ndarray, chances: np.ndarray, hazards: np.ndarray
+) -> None:
+    """As `_add_day`, for κ > 0. The HAZARD row holds κ h."""
+    _, tail, means = law
+    inverse, shift, steep = _f(1) / tail, _f(np.log(tail)), np.int32(0)
+    for k in range(LANES):
+        work[_RATE + k] = _exp(-work[_RATE + k])
+    for k in range(LANES):
+        work[_SPARE + k] = work[_LOCATION + k] * work[_RATE + k]
+        steep = np.int32(steep | np.int32(work[_SPARE + k] > _LARGEST_EXPONENT))
+        work[_HAZARD + k] = _exp(work[_SPARE + k] + shift)
+        work[_RATIO + k] = _exp(_f(-_FIRST_STEP) * work[_RATE + k])
+    for k in range(LANES):
+        position = (work[_SPARE + k] + _f(_REACH)) * _f(_PER_UNIT)
+        position = position if position > _f(0) else _f(0)
+        j = np.uint32(position if position < _f(means.size - 2) else _f(means.size - 2))
+        work[_SPARE + k] = means[j] + (position - _f(j)) * (means[j + np.uint32(1)] - means[j])
+    for k in range(LANES):
+        work[_MEAN + k] += work[_SPARE + k] / work[_RATE + k]
+    for n in range(thresholds.size):
+        row, u, large = chances[n * LANES :], thresholds[n], np.int32(0)
+        for k in range(LANES):
+            work[_SPARE + k] = _exp((work[_LOCATION + k] - u) * work[_RATE + k] + shift)
+            large = np.int32(large | np.int32(work[_SPARE + k] > _TINY * tail))
+        if large:
+            for k in range(LANES):
+                row[k] += _chance(_log1p(work[_SPARE + k]) * inverse)
+        else:
+            for k in range(LANES):
+                row[k] -= _expm1_near_zero(-_log1p_near_zero(work[_SPARE + k]) * inverse)
+    large = np.int32(1)
+    for rung in range(RUNGS):
+        row, u, flag = hazards[rung * LANES :], _f(LADDER[rung]), np.int32(0)
+        if rung % 4 == 0 and _DOUBLES[rung // 4]:
+            for k in range(LANES):
+                work[_RATIO + k] *= work[_RATIO + k]
+        if steep:  # the series would start from an overflow
+            for k in range(LANES):
+                row[k] += _log1p(_exp((work[_LOCATION + k] - u) * work[_RATE + k] + shift)) * inverse
+        elif large:
+            for k in range(LANES):
+                work[_HAZARD + k] *= work[_RATIO + k]
+                row[k] += _log1p(work[_HAZARD + k]) * inverse
+                flag = np.int32(flag | np.int32(work[_HAZARD + k] > _TINY))
+            large = flag
+        else:
+            for k in range(LANES):
+                value = work[_HAZARD + k] * work[_RATIO + k]
+                work[_HAZARD + k] = value if value > _FLOOR else _f(0)
+                row[k] += _log1p_near_zero(value) * inverse
+                flag = np.int32(flag | np.int32(value > _NEGLIGIBLE))
+            if not flag:
+                return
+
+
 @summing
 def _total(values: np.ndarray) -> float:
     total = 0.0
@@ -199,13 +299,13 @@ def _add_days(
     lanes: np.ndarray,
     design: np.ndarray,
     offset: np.ndarray,
-    n_location: int,
+    law: tuple[Any, ...],
     thresholds: np.ndarray,
     work: np.ndarray,
     chances: np.ndarray,
     hazards: np.ndarray,
 ) -> int:
-    days = 0
+    days, n_location = 0, law[0]
     for t in range(offset.size):
         check = base = offset[t]
         for j in range(len(lanes)):
@@ -219,7 +319,10 @@ def _add_days(
             row, values, x = work[_LOCATION if j < n_location else _RATE :], lanes[j], design[t, j]
             for k in range(LANES):
                 row[k] += x * values[k]
-        _add_day(work, thresholds, chances, hazards)
+        if law[1] > 0:
+            _add_day_with_tail(work, law, thresholds, chances, hazards)
+        else:
+            _add_day(work, thresholds, chances, hazards)
     return days
 
 
@@ -228,7 +331,7 @@ def _accumulate(
     draws: np.ndarray,
     design: np.ndarray,
     offset: np.ndarray,
-    n_location: int,
+    law: tuple[Any, ...],
     bounds: np.ndarray,
     thresholds: np.ndarray,
     days: np.ndarray,
@@ -258,7 +361,7 @@ def _accumulate(
                     month[:], chances[:], work[_MEAN:] = 0, 0, 0
                     first, last = bounds[i, m], bounds[i, m + 1]
                     x, base = design[place, first:last], offset[place, first:last]
-                    days[place, i, m] = _add_days(lanes, x, base, n_location, thresholds, work, chances, month)
+                    days[place, i, m] = _add_days(lanes, x, base, law, thresholds, work, chances, month)
                     sums[place, m, 0] += _total(work[_MEAN : _MEAN + used]) / count
                     for j in range(thresholds.size):
                         row, total = chances[j * LANES :], counts[place, j, start:]

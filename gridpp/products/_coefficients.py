@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
 import dask
@@ -15,14 +15,16 @@ from scipy.special import ndtri
 
 from gridpp._errors import InputError, some
 from gridpp._limits import check_bytes
-from gridpp._threads import single_blas_thread
 from gridpp.distributions._moments import monomials, reduce_draws
+from gridpp.distributions._shape import Form
 from gridpp.models.gumbel._posterior import Posterior
+from gridpp.models.gumbel._sites import Sites, draws_at, moments_at
+from gridpp.models.gumbel._spec import is_joint
 from gridpp.spatial._kernels import embed
-from gridpp.spatial._kriging import krige
 
 _PLACES_PER_TASK = 2500
 _VALUES_PER_TASK = 20_000_000
+_SAME_SITE_KM = 0.1
 
 # Each compute of a lazy forecast would otherwise krige again.
 _CACHE_BYTES = 128 * 2**20
@@ -52,28 +54,23 @@ def positions(posterior: Posterior, data: xr.Dataset, sizes: dict[Hashable, int]
     return [lon, lat, lazy(data.elevation, sizes, chunks)]
 
 
-def count_location(names: Sequence[str]) -> int:
-    return sum(name.startswith("location_") for name in names)
+def form_of(posterior: Posterior, names: Sequence[str]) -> Form:
+    return Form(sum(name.startswith("location_") for name in names), posterior.lower_tail, is_joint(posterior.spec))
 
 
 def joint_moments(
     posterior: Posterior, names: list[str], data: xr.Dataset, sizes: dict[Hashable, int], own_sites: bool = False
 ) -> da.Array:
     """The coefficients' moments over all posterior draws and the kriging variance."""
-    shape, n_location = tuple(sizes.values()), count_location(names)
-    count = len(monomials(n_location, len(names) - n_location).powers)
+    shape, form = tuple(sizes.values()), form_of(posterior, names)
+    count = len(monomials(form.n_location, len(names) - form.n_location, form.elliptical).powers)
     if posterior.spec.spatial:
-        rows = max(1, _PLACES_PER_TASK // int(np.prod(shape[1:])))
-        place = positions(posterior, data, sizes, (rows, *shape[1:]))
-        chunks = ((count,), *place[0].chunks)
-        meta = np.empty((0,) * len(chunks), np.float32)
-        return da.map_blocks(
-            _kriged_moments, *place, posterior=shared(posterior), names=names, new_axis=0, chunks=chunks, meta=meta
-        )
+        function = partial(_kriged_moments, names=names)
+        return _by_rows(function, "moments", count, _PLACES_PER_TASK, posterior, data, sizes, own_sites)
     means = [posterior.rows(name).reshape(posterior.size, -1) for name in names]
     if posterior.spec.local:
         means = [mean[:, local_stations(posterior, data)] for mean in means]
-    moments = reduce_draws(means, [np.zeros((1, 1))] * len(names), n_location)
+    moments = reduce_draws(means, [np.zeros((1, 1))] * len(names), form.n_location)
     return da.broadcast_to(da.from_array(moments.reshape(count, -1, *[1] * (len(shape) - 1))), (count, *shape))
 
 
@@ -104,18 +101,47 @@ def marginal_draws(
     from scipy.stats import qmc  # slow to import, and workers do not need it
 
     points = qmc.Sobol(len(posterior.spec.spatial), rng=seed).random_base2((count - 1).bit_length())[:count]
-    noise = ndtri(points + 2.0**-31).T  # the points are multiples of 2**-30, 0 among them
-    height = max(1, min(_PLACES_PER_TASK, _VALUES_PER_TASK // length) // int(np.prod(shape[1:])))
-    place = positions(posterior, data, sizes, (height, *shape[1:]))
+    noise = ndtri(points + 2.0**-31)  # the points are multiples of 2**-30, 0 among them
+    function, most = partial(_kriged_draws, names=names, rows=rows, noise=noise), _VALUES_PER_TASK // length
+    return _by_rows(function, "draws", length, min(_PLACES_PER_TASK, most), posterior, data, sizes, own_sites)
+
+
+def _by_rows(
+    function: Callable[..., np.ndarray],
+    label: str,
+    count: int,
+    places: int,
+    posterior: Posterior,
+    data: xr.Dataset,
+    sizes: dict[Hashable, int],
+    own_sites: bool,
+) -> da.Array:
+    """Over (count, *places), from `function(posterior, sites)` on whole rows of about so many places."""
+    shape = tuple(sizes.values())
+    place = positions(posterior, data, sizes, (max(1, places // int(np.prod(shape[1:]))), *shape[1:]))
+    if own_sites and posterior.spec.nugget:
+        place.append(da.from_array(_own_stations(posterior, data), place[0].chunks))
     return da.map_blocks(
-        partial(_kriged_draws, names=names, rows=rows, noise=noise),
+        partial(_at_sites, function),
         *place,
         posterior=shared(posterior),
-        token="draws",
+        token=label,
         new_axis=0,
-        chunks=((length,), *place[0].chunks),
+        chunks=((count,), *place[0].chunks),
         meta=np.empty((0,) * (1 + len(shape)), np.float32),
     )
+
+
+def _at_sites(function: Callable[..., np.ndarray], *place: np.ndarray, posterior: Posterior) -> np.ndarray:
+    sites = Sites(embed(*place[:3]), place[3] if len(place) > 3 else np.full(place[0].size, -1))
+    return function(posterior, sites).reshape(-1, *place[0].shape)
+
+
+def _own_stations(posterior: Posterior, data: xr.Dataset) -> np.ndarray:
+    """For each of a table's stations, the training station of the same id and position, or −1."""
+    index = posterior.constants.indexes["station"].get_indexer(data.station.values)
+    apart = np.linalg.norm(embed(data.lon, data.lat, data.elevation) - posterior.points[:, index], axis=0)
+    return np.where(apart < _SAME_SITE_KM, index, -1)
 
 
 def local_stations(posterior: Posterior, data: xr.Dataset) -> np.ndarray:
@@ -135,53 +161,20 @@ def stored_draws(fields: xr.Dataset, names: list[str], sizes: dict[Hashable, int
     return da.concatenate([lazy(fields[name], every).astype(np.float32) for name in names])
 
 
-def _kriged_moments(
-    lon: np.ndarray, lat: np.ndarray, elevation: np.ndarray, *, posterior: Posterior, names: list[str]
-) -> np.ndarray:
-    points = embed(lon, lat, elevation)
-    key = tokenize(posterior.fingerprint, names, points)
+def _kriged_moments(posterior: Posterior, sites: Sites, *, names: list[str]) -> np.ndarray:
+    key = tokenize(posterior.fingerprint, names, sites)
     with _cache_lock:
         moments = _cache.get(key)
     if moments is None:
-        means, variances = zip(*(conditional_laws(posterior, name, points) for name in names), strict=True)
-        moments = reduce_draws(list(means), list(variances), count_location(names))
+        moments = moments_at(posterior, names, sites, form_of(posterior, names))
         with _cache_lock:
             _cache[key] = moments
             while sum(entry.nbytes for entry in _cache.values()) > _CACHE_BYTES:
                 _cache.popitem(last=False)
-    return moments.reshape(-1, *lon.shape)
+    return moments
 
 
 def _kriged_draws(
-    lon: np.ndarray,
-    lat: np.ndarray,
-    elevation: np.ndarray,
-    *,
-    posterior: Posterior,
-    names: list[str],
-    rows: np.ndarray,
-    noise: np.ndarray,
+    posterior: Posterior, sites: Sites, *, names: list[str], rows: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
-    points, out = embed(lon, lat, elevation), np.empty((len(names), rows.size, lon.size), np.float32)
-    distinct, which = np.unique(rows, return_inverse=True)
-    for values, name in zip(out, names, strict=True):
-        means, variances = conditional_laws(posterior, name, points, distinct)
-        values[:] = means[which]
-        if name in posterior.spec.spatial:
-            values += np.sqrt(variances)[which] * noise[posterior.spec.spatial.index(name), :, None]
-    return out.reshape(-1, *lon.shape)
-
-
-def conditional_laws(
-    posterior: Posterior, name: str, points: np.ndarray, rows: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """A coefficient's mean and variance over (row, point), given these rows of the posterior or all."""
-    rows = np.arange(posterior.size) if rows is None else rows
-    if name not in posterior.spec.spatial:
-        return posterior.rows(name)[rows, None], np.zeros((1, 1))
-    means, variances = np.empty((2, rows.size, points.shape[1]), dtype=np.float32)
-    with single_blas_thread():
-        for k, (kernel, level, departures) in enumerate(posterior.field(name, rows)):
-            mean, variances[k] = krige(kernel, posterior.points, departures, points)
-            means[k] = level + mean
-    return means, variances
+    return draws_at(posterior, names, sites, rows, noise[:, :, None])
