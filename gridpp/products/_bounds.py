@@ -11,8 +11,8 @@ from gridpp.models.gumbel._posterior import Posterior
 from gridpp.products._once import Once
 
 #: The share of the training range that is added at either end. The log scale is linear in the weather, so that has
-#: little room. The range of a static predictor rests on only as many values as there are stations.
-_MARGIN, _STATIC_MARGIN = 0.25, 0.75
+#: little room. The range of a static or neighbourhood predictor is set by the few most unusual stations.
+_MARGIN, _SITE_MARGIN = 0.25, 0.75
 #: A shorter record than this has seen less of the weather's tail, and gets this much more for each factor of 10.
 _LONG_RECORD, _PER_DECADE = 100_000, 0.2
 _HELD = (
@@ -35,7 +35,7 @@ class Bounds:
             if name in constants.indexes["predictor"] and not isinstance(posterior.spec.derived.get(name), Harmonic):
                 own = constants.sel(predictor=name)
                 low, high = float(own.predictor_min.min()), float(own.predictor_max.max())
-                margin = (_STATIC_MARGIN if name in static else weather) * (high - low)
+                margin = (_SITE_MARGIN if name in static or name in posterior.spec.derived else weather) * (high - low)
                 limits[name] = (low - margin, high + margin)
         return cls(limits)
 
