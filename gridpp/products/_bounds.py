@@ -28,7 +28,7 @@ class Bounds:
 
     @classmethod
     def of(cls, posterior: Posterior, names: Iterable[str], static: Container[str]) -> "Bounds":
-        """There are no limits for a model file that has no ranges. Those of a local model are pooled over its stations."""
+        """A model file without ranges has no limits. Those of a local model are pooled over its stations."""
         constants, limits = posterior.constants, {}
         weather = _MARGIN + _PER_DECADE * max(0, math.log10(_LONG_RECORD / posterior.training["observations"]))
         for name in names if "predictor_min" in constants else ():

@@ -64,7 +64,7 @@ def _in_quads(places: np.ndarray, shape: tuple[int, ...]) -> Stencil:
 def _in_triangles(cell_lon: np.ndarray, cell_lat: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> Stencil:
     """Beyond the outermost centres, the nearest cell serves as far as it reaches."""
     nearest = _joined([among_cells(cell_lon, cell_lat, lon[part], lat[part]) for part in _batches(lon.size)])
-    cells, weights = nearest.cells.repeat(3, axis=1), np.tile(np.float32([1, 0, 0]), (lon.size, 1))
+    cells, weights = nearest.cells.repeat(3, axis=1), np.tile(np.array([1, 0, 0], np.float32), (lon.size, 1))
     stencil, wanted = Stencil(cells, weights, nearest.inside), np.flatnonzero(nearest.inside)
     if not wanted.size:
         return stencil
