@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from contextlib import contextmanager
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -62,7 +62,7 @@ def files(run, small_table, monkeypatch):
     finer = {dim: np.linspace(archive[dim].values[0], archive[dim].values[-1], 43) for dim in ("rlat", "rlon")}
     archive[["HSURF", "rotated_pole"]].interp(finer).to_netcdf("fine.nc")
     with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
-        monkeypatch.setattr("gridpp.cluster._client.connect", contextmanager(lambda *_: iter([client])))
+        monkeypatch.setattr("gridpp.cluster._client.connect", lambda *_: nullcontext(client))
         yield
 
 
