@@ -3,8 +3,9 @@
 A `case` is (coefficients, design, offset, n_location), and a `law` is `_reduced.evaluate` or `_mixture.evaluate`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
+from itertools import islice
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
@@ -54,7 +55,10 @@ def conditional(law: Evaluate, case: tuple, kriged: np.ndarray) -> tuple[np.ndar
 
 
 def evaluate(law: Evaluate, case: tuple, kriged: np.ndarray, kinds: np.ndarray, arguments: np.ndarray) -> np.ndarray:
-    """As `law`, given the residual score's conditional mean and explained variance over (2, time, place)."""
+    """As `law`, given the residual score's kriged mean and explained variance over (2, time, place).
+
+    The result has no location or scale to ask for.
+    """
     out = np.empty((kinds.size, *kriged.shape[1:]), np.float32)
     informed = kriged.any(axis=(0, 2))
     nodes = kinds.size + _HERMITE.size + 2 * _LEGENDRE.size * (CRPS in kinds)
@@ -101,28 +105,29 @@ def _residual(mean: np.ndarray | float, sd: np.ndarray | float) -> tuple[np.ndar
 def _shifted(
     law: Evaluate, case: tuple, mean: np.ndarray, sd: np.ndarray, kinds: np.ndarray, given: np.ndarray
 ) -> np.ndarray:
+    """Restate each request for the plain law, ask it once for all of them, and translate its answers."""
+
     def speeds(standard: np.ndarray) -> np.ndarray:
         return law(*case, np.full(len(standard), QUANTILE), levels(mean + sd * standard))
 
-    def standard(kind: int, y: np.ndarray) -> np.ndarray:
-        """The score under the new law, from whichever tail was asked for, since that one is precise."""
-        p = law(*case, np.full(len(y), kind), np.broadcast_to(y, (len(y), *mean.shape)).copy()).astype(float)
-        return ((ndtri(p) if kind == CDF else -ndtri(p)) - mean) / sd
+    asked: list[tuple[int, np.ndarray]] = []
+    for kind, argument in zip(kinds, given, strict=True):
+        if kind in (MEAN, QUANTILE):
+            nodes = _HERMITE if kind == MEAN else [ndtri_exp(-np.exp(-argument))]
+            asked += [(QUANTILE, levels(mean + sd * node)) for node in nodes]
+        else:
+            asked.append((CDF if kind == CRPS else kind, np.broadcast_to(argument, mean.shape)))
+    answers = iter(law(*case, np.array([kind for kind, _ in asked]), np.stack([values for _, values in asked])))
 
     out = np.empty((kinds.size, *mean.shape), np.float32)
-    for kind in set(kinds.tolist()):
-        rows = np.flatnonzero(kinds == kind)
-        if kind == QUANTILE:
-            out[rows] = speeds(ndtri_exp(-np.exp(-given[rows])))
-        elif kind == MEAN:
-            out[rows] = _weighted(_HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum(), speeds(_HERMITE[:, None, None]))
-        elif kind in (CDF, EXCEEDANCE):
-            out[rows] = ndtr(standard(kind, given[rows]) * (1 if kind == CDF else -1))
-        elif kind == CRPS:
-            for row in rows:
-                out[row] = _crps(speeds, given[row], standard(CDF, given[row : row + 1])[0])
-        else:
-            raise ValueError(f"request {kind} has no meaning for a conditioned law")
+    for row, kind in enumerate(kinds):
+        if kind == MEAN:
+            out[row] = _weighted(_HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum(), islice(answers, _HERMITE.size))
+        elif kind == QUANTILE:
+            out[row] = next(answers)
+        else:  # each tail is worked out from its own probability, which is precise where it is small
+            score = (ndtri(next(answers).astype(float)) + (mean if kind == EXCEEDANCE else -mean)) / sd
+            out[row] = _crps(speeds, given[row], score) if kind == CRPS else ndtr(score)
     return out
 
 
@@ -137,9 +142,9 @@ def _crps(speeds: Callable[[np.ndarray], np.ndarray], y: np.ndarray, score: np.n
     return total * np.sqrt(2 / np.pi)
 
 
-def _weighted(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _weighted(weights: np.ndarray, values: Iterable[np.ndarray]) -> np.ndarray:
     """A sum in a fixed order, which BLAS would vary with the chunk's shape."""
-    return sum((weight * value for weight, value in zip(weights, values, strict=True)), np.zeros(values.shape[1:]))
+    return sum((weight * value for weight, value in zip(weights, values, strict=True)), np.zeros(()))
 
 
 @cache

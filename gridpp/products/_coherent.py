@@ -49,9 +49,9 @@ class Coherent(Law):
 
     def _sample(self, cases: Cases, members: int, seed: int, given: Given | None) -> tuple[da.Array, str]:
         index, times, where = axes(cases), time_keys(cases), positions(cases)
-        stations = (given.network, given.keys) if given else (None, None)
+        stations = (given.network, given.keys) if given else None
         field = da.blockwise(
-            partial(_field, self.dependence, *stations, members, int(seed)),
+            partial(_field, self.dependence, stations, members, int(seed)),
             "m" + index,
             *(item for values in where for item in (values, index[1:])),
             *(times, "t"),
@@ -89,8 +89,7 @@ def _position_keys(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 def _field(
     dependence: Dependence,
-    network: Network | None,
-    keys: np.ndarray,
+    stations: tuple[Network, np.ndarray] | None,
     members: int,
     seed: int,
     lon: np.ndarray,
@@ -102,6 +101,7 @@ def _field(
     """The correlated part of the residual scores. Kriging a draw's misfit conditions it (Matheron's rule)."""
     points, kernel = embed(lon, lat, elevation), dependence.kernel
     out = np.empty((members, times.size, lon.size), np.float32)
+    network, keys = stations or (None, np.empty(0))
     at_stations = _waves.basis(kernel, network.stations) if network else None
     for first in range(0, members, _FIELDS):
         count = min(_FIELDS, members - first)
@@ -164,6 +164,6 @@ def _members(
             known = kriged[:, steps].reshape(2, *weight.shape)
             standard = (scores - weight * known[0]) / np.sqrt(1 - weight**2 * known[1])
             mean, sd = _copula.conditional(law, part, known)
-            scores = np.where(known.any(axis=(0, 2))[:, None], mean + sd * standard, scores)
+            scores = np.where(known.any(axis=(0, 2), keepdims=True), mean + sd * standard, scores)
         out[:, steps] = law(*part, np.full(len(field), QUANTILE), _copula.levels(scores))
     return out

@@ -8,6 +8,7 @@ import gridpp
 from gridpp import verify
 from gridpp.distributions._noise import gumbel_noise, keys_of_labels, mix
 from gridpp.models._dependence import Dependence
+from gridpp.models.gumbel._derived import Neighbourhood
 from tests.residuals import correlation, with_dependence
 from tests.simulated import simulated_table
 
@@ -178,6 +179,16 @@ def test_lazy_observations_stay_lazy(model, reports, small_archive):
             model.predict(small_archive, observations=lazy.fillna(-999)).mean().compute()
 
 
+def test_a_few_reporting_stations_take_their_surroundings_from_the_input(small_table, reports):
+    spec = gridpp.GumbelSpec(location=["vmax", "around"], derived={"around": Neighbourhood("vmax", 80)})
+    table = small_table.assign(gust=small_table.gust + 2 * small_table.vmax.mean("station"))
+    model = with_dependence(gridpp.fit(table, spec, draws=50), DEPENDENCE)
+    reports = reports.assign(gust=(reports.gust + 2 * reports.vmax.mean("station")).where(reports.station < "00003"))
+    expected = model.predict(reports, observations=reports).mean()
+    for data in (reports, reports.chunk(time=4)):
+        xr.testing.assert_allclose(model.predict(data, observations=reports.isel(station=slice(3))).mean(), expected)
+
+
 def test_verify_says_when_the_stations_saw_their_own_reports(model, reports):
     renamed = reports.assign_coords(station=[f"x{k}" for k in range(15)])
     for observations in (reports, renamed):
@@ -186,6 +197,13 @@ def test_verify_says_when_the_stations_saw_their_own_reports(model, reports):
         assert "not skill" in scores.notes and scores.model.item() == "spatbhm-2b analysis"
     masked = reports.assign(gust=reports.gust.where(reports.station != "00004"))
     assert not verify.compare(model.predict(reports.isel(station=[4]), observations=masked).to_dataset()).notes
+
+
+def test_members_on_a_grid_without_terrain_say_so(small_table, small_archive):
+    model = with_dependence(gridpp.fit(small_table, gridpp.GumbelSpec(location=["vmax"]), draws=50), DEPENDENCE)
+    with pytest.warns(gridpp.GridppWarning, match="flat land"):
+        members = model.predict(small_archive.drop_vars("HSURF")).sample(2)
+    np.testing.assert_array_equal(members, model.predict(small_archive.assign(HSURF=small_archive.HSURF * 0)).sample(2))
 
 
 def test_a_model_without_dependence_keeps_its_members(small_model, sites):
