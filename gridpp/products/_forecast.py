@@ -58,13 +58,8 @@ class Forecast:
     """
 
     def __init__(self, _fitted: Fitted, _cases: Cases, _law: Law, _origin: Origin) -> None:
-        self._fitted, self._target, self._cases, self._law, self._origin = (
-            _fitted,
-            _fitted.target,
-            _cases,
-            _law,
-            _origin,
-        )
+        self._fitted, self._target = _fitted, _fitted.target
+        self._cases, self._law, self._origin = _cases, _law, _origin
         self._notes = joined_notes(_fitted.attrs, *(source.attrs for source in _origin.sources))
 
     def mean(self) -> xr.DataArray:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from gridpp._errors import ConvergenceWarning, InputError, Notice, check_count, holding_warnings, some, warn
 from gridpp._limits import MOST_DRAWS, check_size
-from gridpp._model import Model, ModelChoice, as_spec, checked_speeds, fit_table, usable_stations
+from gridpp._model import ModelChoice, as_spec, checked_speeds, fit_table, usable_stations
 from gridpp._version import __version__
 from gridpp.distributions._noise import keys_of_labels
 from gridpp.io._table import as_table
@@ -25,7 +25,7 @@ from gridpp.models._gross_errors import screened
 from gridpp.models.gumbel._posterior import Posterior, input_variables
 from gridpp.models.gumbel._spec import GumbelSpec, spec_to_dict
 from gridpp.products._classes import WARNING_LEVELS
-from gridpp.products._forecast import REPORTED, Forecast, checked_requests, gumbel_forecast
+from gridpp.products._forecast import REPORTED, checked_requests
 from gridpp.products._provenance import ANALYSIS, IN_SAMPLE
 from gridpp.verify._coefficients import coefficients_at
 from gridpp.verify._folds import Fold, own_folds, withholding_folds
@@ -231,7 +231,9 @@ def _run_fold(job: _Job, trains_on: tuple[str, ...], predicts: tuple[str, ...]) 
     try:
         with holding_warnings() as notices:
             model = fit_table(train, job.spec, job.target, job.draws, "quick", seed)
-            forecast = _withheld(job, model, predicts).to_dataset(**job.products).compute(scheduler="synchronous")
+            others = job.test.drop_sel(station=list(predicts)) if job.analysis else None
+            law = model.predict(test, observations=others, surroundings=job.test.drop_vars(job.target))
+            forecast = law.to_dataset(**job.products).compute(scheduler="synchronous")
             if isinstance(model._fitted, Posterior):
                 forecast = forecast.assign(coefficients_at(model._fitted, test, np.random.default_rng(seed + 1)))
     except InputError as error:
@@ -242,16 +244,3 @@ def _run_fold(job: _Job, trains_on: tuple[str, ...], predicts: tuple[str, ...]) 
     counts = {name: values for name, values in forecast.items() if values.dims == ("time",)}
     sizes = {dim: forecast.sizes[dim] for dim in ("time", "station")}
     return _Result(forecast.assign({name: v.variable.set_dims(sizes) for name, v in counts.items()}), notices)
-
-
-def _withheld(job: _Job, model: Model, predicts: tuple[str, ...]) -> Forecast:
-    if not isinstance(model._fitted, Posterior):
-        return model.predict(job.test.sel(station=list(predicts)))
-    test = model._in_window(job.test)
-    return gumbel_forecast(
-        model._fitted,
-        test.sel(station=list(predicts)),
-        None,
-        observations=test.drop_sel(station=list(predicts)) if job.analysis else None,
-        surroundings=test.drop_vars(job.target),
-    )

@@ -111,6 +111,7 @@ def test_bad_input_is_refused(split, change, options, words):
         verify.crossval(*change(*split), **options)
 
 
+@pytest.mark.filterwarnings("ignore:gust has . probable gross error")
 @pytest.mark.parametrize("model", ["climatology", "locmod", "constmod-4", "spatbhm-2b"])
 def test_scores_and_coefficients_are_those_of_the_authors_draws(data_dir, model):
     stations = ["00164", "00198", "00282"]
@@ -159,7 +160,7 @@ def test_a_withheld_station_has_its_surroundings_and_is_verified_as_reported(gus
 
 def test_gross_errors_leave_the_training_only_when_asked_and_the_test_never(split):
     train, test = (table.copy(deep=True) for table in split)
-    train.gust[int(train.vmax[:, 1].argmin()), 1] = test.gust[5, 0] = 95
+    train.gust[train.vmax.values[:, 1].argmin(), 1] = test.gust[5, 0] = 95
     results = []
     for drop in (False, True):
         with pytest.warns(gridpp.GridppWarning, match="gross error") as caught:
