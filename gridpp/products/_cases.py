@@ -19,7 +19,7 @@ from gridpp.models.gumbel._posterior import Posterior, input_variables
 from gridpp.models.gumbel._spec import DZ
 from gridpp.products._anchors import Anchors, find_anchors, pick
 from gridpp.products._bounds import Bounds
-from gridpp.products._coefficients import count_location, joint_moments, lazy, local_stations, stored_draws
+from gridpp.products._coefficients import form_of, joint_moments, lazy, local_stations, stored_draws
 from gridpp.products._predictors import Regression
 from gridpp.products._scope import checking_distance
 
@@ -71,7 +71,7 @@ class Cases:
     def map(self, function: Callable[..., np.ndarray], count: int, *extra: tuple[da.Array, str]) -> da.Array:
         """Over (count, time, *places), from `function(case, *extra blocks)` on each chunk.
 
-        A case is (coefficients, design, offset, n_location). Extra arrays name their axes by t, y and x.
+        A case is (coefficients, design, offset, form). Extra arrays name their axes by t, y and x.
         """
         index, cells = self._index, self.anchors.cells
         # A task that picks the anchors from its own chunk stays fused with the reading of it.
@@ -138,7 +138,7 @@ def _regression(posterior: Posterior, names: list[str], variables: dict[str, xr.
     static = tuple(name for name in variables if name not in inputs)
     return Regression(
         columns,
-        count_location(names),
+        form_of(posterior, names),
         spec.subtract_mean_wind,
         inputs,
         static,
@@ -206,7 +206,7 @@ def _chunk(
         daily += [pick(cells, raw[regression.inputs.index(name)]) for name in regression.sources]
     design, offset = regression.design(standard, fixed, daily, raw)
     flat = np.array(coefficients.reshape(len(coefficients), -1), dtype=np.float32, order="C")
-    out = function((flat, design, offset, regression.n_location), *extra)
+    out = function((flat, design, offset, regression.form), *extra)
     return out.reshape(-1, *blocks[-1].shape)
 
 

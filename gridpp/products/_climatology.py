@@ -94,7 +94,7 @@ def _check(
 
 def _coefficients(posterior: Posterior, cases: Cases, draws: int | None, seed: int) -> da.Array:
     """Over (coefficient × draw, *places)."""
-    columns, n_location = cases.regression.columns, cases.regression.n_location
+    columns, n_location = cases.regression.columns, cases.regression.form.n_location
     if not cases.joint_draws:
         names = [f"{'location' if j < n_location else 'scale'}_{column}" for j, column in enumerate(columns)]
         count = draws or (LANES if posterior.spec.spatial else min(LANES, posterior.size))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridpp._threads import single_blas_thread
+from gridpp.distributions._shape import Form
 from gridpp.io._units import SPEEDS, check_speeds
 from gridpp.models.gumbel._derived import Neighbourhood, anchor_weights, contrast
 from gridpp.models.gumbel._spec import INTERCEPT, MEAN_WIND
@@ -22,7 +23,7 @@ class Regression:
     """How a chunk of raw inputs becomes a design."""
 
     columns: tuple[str, ...]  # each coefficient's predictor
-    n_location: int
+    form: Form
     subtract_mean_wind: bool
     inputs: tuple[str, ...]  # over time and place
     static: tuple[str, ...]  # over place
@@ -63,7 +64,7 @@ class Regression:
             if name == INTERCEPT:
                 design[j] = 1
                 continue
-            is_held = name in held and (j >= self.n_location or name in self.static)
+            is_held = name in held and (j >= self.form.n_location or name in self.static)
             np.subtract((held if is_held else values)[name], mean[j], out=design[j], dtype=np.float32)
             design[j] /= sd[j]
         offset = np.broadcast_to(values[MEAN_WIND] if self.subtract_mean_wind else 0, shape)
@@ -94,7 +95,7 @@ class Regression:
         if not beyond:
             return {}
         self.bounds.warn_from_task()
-        scale, held = self.columns[self.n_location :], {}
+        scale, held = self.columns[self.form.n_location :], {}
         if too_fast := [name for name in beyond if name in SPEEDS and name in scale]:
             factor = np.float32(1)
             for name in too_fast:

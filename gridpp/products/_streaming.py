@@ -171,7 +171,7 @@ def _step(
     draws, standard, *fixed = (values.reshape(len(values), -1)[:, tile] for values in static)
     design, offset = regression.design(standard, fixed, daily, [values[:, tile] for values in raw])
     draws = draws.reshape(len(design), -1, draws.shape[1])
-    totals = accumulate(draws, design, offset, regression.n_location, bounds, thresholds)
+    totals = accumulate(draws, design, offset, regression.form, bounds, thresholds)
     return totals if earlier is None else merge(earlier, totals)
 
 

@@ -30,7 +30,7 @@ def test_totals_merge():
     draws, design = rng.normal(0.5, 0.1, (2, 5, 3)), rng.normal(1, 0.3, (2, 40, 3))
     offset, bounds = rng.uniform(0, 20, (40, 3)), np.array([[0, 8, 20], [20, 20, 40]])
     both, first, second = (
-        accumulate(draws, design, offset, 1, b, np.array([14.0])) for b in (bounds, bounds[:1], bounds[1:])
+        accumulate(draws, design, offset, Form(1), b, np.array([14.0])) for b in (bounds, bounds[:1], bounds[1:])
     )
     for ours, expected in zip(merge(first, second), both, strict=True):
         np.testing.assert_allclose(ours, expected, rtol=1e-6)
