@@ -116,24 +116,13 @@ _ODD = tuple(2 / (2 * k + 1) for k in range(9))
 
 
 @inlined
-def _log_of(power: float, above_one: float) -> float:
+def log1p(x: float) -> float:
+    """log(1 + x) for a finite x ≥ 0, to 1e-15. It vectorises as `exp` does."""
+    power, rest = _split(1.0 + x)  # type: ignore[call-arg]
+    above_one = rest - 1.0 if power > 0 else x
     s = above_one / (2.0 + above_one)
     r = s * s
     r2 = r * r
     low = (_ODD[0] + _ODD[1] * r) + (_ODD[2] + _ODD[3] * r) * r2
     high = (_ODD[4] + _ODD[5] * r) + ((_ODD[6] + _ODD[7] * r) + _ODD[8] * r2) * r2
-    return power * (_LN2_HIGH + _LN2_LOW) + s * (low + r2 * r2 * high)
-
-
-@inlined
-def log(x: float) -> float:
-    """The logarithm of a positive, finite x, to 1e-15. It vectorises as `exp` does."""
-    power, rest = _split(x)  # type: ignore[call-arg]
-    return _log_of(power, rest - 1.0) + (x - x)  # the last term keeps a NaN
-
-
-@inlined
-def log1p(x: float) -> float:
-    """log(1 + x) for a finite x ≥ 0, without cancellation."""
-    power, rest = _split(1.0 + x)  # type: ignore[call-arg]
-    return _log_of(power, rest - 1.0 if power > 0 else x) + (x - x)
+    return power * (_LN2_HIGH + _LN2_LOW) + s * (low + r2 * r2 * high) + (x - x)  # the last term keeps a NaN

@@ -14,8 +14,6 @@ from gridpp._simd import inlined, log1p
 
 #: The values of κ that a fit chooses from. They are few because each has its own table of quantiles.
 LOWER_TAILS = np.arange(11) / 10
-#: Compiled loops take this for κ = 0, which spares them a second formula.
-LEAST_LOWER_TAIL = 1e-12
 
 
 class Form(NamedTuple):

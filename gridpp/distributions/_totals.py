@@ -5,16 +5,14 @@ of its days'. On a ladder of evenly spaced speeds the hazards form a geometric s
 With a longer lower tail κ, the hazard is log(1 + κ h) / κ of that series.
 """
 
-import math
 from functools import cache
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
-from numba.extending import intrinsic
 from scipy.special import exp1
 
 from gridpp._simd import compiled, inlined, summing
+from gridpp._simd32 import LARGEST_EXPONENT, chance, exp, expm1_near_zero, log1p, log1p_near_zero
 from gridpp.distributions._shape import Form, cdf
 
 #: Draws handled together.
@@ -27,7 +25,7 @@ RUNGS = LADDER.size
 # Rows of one flat work array, which lets the loops vectorise.
 _LOCATION, _RATE, _HAZARD, _RATIO, _SPARE, _MEAN = (row * LANES for row in range(6))
 _f = np.float32
-_NEGLIGIBLE, _SMALL, _LARGEST_EXPONENT = _f(1e-14), _f(0.3), _f(80)
+_NEGLIGIBLE, _SMALL = _f(1e-14), _f(0.3)
 _TINY, _FLOOR = _f(0.1), _f(1e-17)  # smaller hazards would breed slow subnormal numbers
 _REACH, _PER_UNIT = 16, 32
 
@@ -76,49 +74,6 @@ def merge(first: Totals, second: Totals) -> Totals:
     return Totals(np.concatenate([first.days, second.days], axis=1), *map(np.add, first[1:], second[1:]))
 
 
-@intrinsic
-def _power_of_two(_context: Any, shifted: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        integer = context.get_value_type(numba.int32)
-        exponent = builder.shl(builder.bitcast(args[0], integer), integer(23))
-        return builder.bitcast(exponent, context.get_value_type(numba.float32))
-
-    return numba.float32(numba.float32), generate
-
-
-_LOG2_E, _LN2, _BIAS = _f(1 / math.log(2)), _f(math.log(2)), _f(1.5 * 2**23 + 127)
-_C = tuple(_f(1 / math.factorial(k)) for k in range(6))
-
-
-@inlined
-def _expm1_near_zero(x: Any) -> Any:
-    square = x * x
-    return x + square * ((_C[2] + x * _C[3]) + square * (_C[4] + x * _C[5]))
-
-
-@inlined
-def _split_exp(x: Any) -> tuple[Any, Any]:
-    """(a, b) with e**x = a (1 + b) in single precision, to 3e-6. It needs fewer terms and lanes than `_simd.exp`."""
-    x = x if x > -_LARGEST_EXPONENT else -_LARGEST_EXPONENT
-    x = x if x < _LARGEST_EXPONENT else _LARGEST_EXPONENT
-    shifted = x * _LOG2_E + _BIAS
-    r = x - (shifted - _BIAS) * _LN2
-    return _power_of_two(shifted), _expm1_near_zero(r)  # type: ignore[call-arg]
-
-
-@inlined
-def _exp(x: Any) -> Any:
-    power, series = _split_exp(x)
-    return power + power * series
-
-
-@inlined
-def _chance(hazard: Any) -> Any:
-    """1 − exp(−hazard), without cancellation."""
-    power, series = _split_exp(-hazard)
-    return (_f(1) - power) - power * series
-
-
 def _fit_ein() -> tuple[np.float32, ...]:
     """Ein(x) / x for x up to 8, as a polynomial in x / 4 − 1."""
 
@@ -148,36 +103,6 @@ def _censored_means(lower_tail: float) -> np.ndarray:
     return np.cumsum([0, *(1 - cdf(-middles, lower_tail)) / _PER_UNIT]).astype(_f)
 
 
-@intrinsic
-def _split_log(_context: Any, x: Any) -> Any:
-    """(k, m) with x = 2**k × m and m between √½ and √2, in single precision."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        integer, real = context.get_value_type(numba.int32), context.get_value_type(numba.float32)
-        root_half = integer(int(_f(0.5**0.5).view(np.int32)))
-        bits = builder.sub(builder.bitcast(args[0], integer), root_half)
-        rest = builder.bitcast(builder.add(builder.and_(bits, integer(2**23 - 1)), root_half), real)
-        power = builder.sitofp(builder.ashr(bits, integer(23)), real)
-        return context.make_tuple(builder, signature.return_type, [power, rest])
-
-    return numba.types.UniTuple(numba.float32, 2)(numba.float32), generate
-
-
-@inlined
-def _log1p(x: Any) -> Any:
-    """To 2e-6 of itself."""
-    power, rest = _split_log(_f(1) + x)  # type: ignore[call-arg]
-    above = rest - _f(1) if power > _f(0) else x
-    s = above / (_f(2) + above)
-    return power * _LN2 + s * (_f(2) + s * s * (_f(2 / 3) + s * s * _f(0.4)))
-
-
-@inlined
-def _log1p_near_zero(x: Any) -> Any:
-    """To 3e-4 of itself, up to `_TINY`."""
-    return x + x * x * (_f(-0.5) + x * _f(1 / 3))
-
-
 @inlined
 def _add_day_with_tail(
     work: np.ndarray, law: tuple[Any, ...], thresholds: np.ndarray, chances: np.ndarray, hazards: np.ndarray
@@ -186,12 +111,12 @@ def _add_day_with_tail(
     _, tail, means = law
     inverse, shift, steep = _f(1) / tail, _f(np.log(tail)), np.int32(0)
     for k in range(LANES):
-        work[_RATE + k] = _exp(-work[_RATE + k])
+        work[_RATE + k] = exp(-work[_RATE + k])
     for k in range(LANES):
         work[_SPARE + k] = work[_LOCATION + k] * work[_RATE + k]
-        steep = np.int32(steep | np.int32(work[_SPARE + k] > _LARGEST_EXPONENT))
-        work[_HAZARD + k] = _exp(work[_SPARE + k] + shift)
-        work[_RATIO + k] = _exp(_f(-_FIRST_STEP) * work[_RATE + k])
+        steep = np.int32(steep | np.int32(work[_SPARE + k] > LARGEST_EXPONENT))
+        work[_HAZARD + k] = exp(work[_SPARE + k] + shift)
+        work[_RATIO + k] = exp(_f(-_FIRST_STEP) * work[_RATE + k])
     for k in range(LANES):
         position = (work[_SPARE + k] + _f(_REACH)) * _f(_PER_UNIT)
         position = position if position > _f(0) else _f(0)
@@ -202,14 +127,14 @@ def _add_day_with_tail(
     for n in range(thresholds.size):
         row, u, large = chances[n * LANES :], thresholds[n], np.int32(0)
         for k in range(LANES):
-            work[_SPARE + k] = _exp((work[_LOCATION + k] - u) * work[_RATE + k] + shift)
+            work[_SPARE + k] = exp((work[_LOCATION + k] - u) * work[_RATE + k] + shift)
             large = np.int32(large | np.int32(work[_SPARE + k] > _TINY * tail))
         if large:
             for k in range(LANES):
-                row[k] += _chance(_log1p(work[_SPARE + k]) * inverse)
+                row[k] += chance(log1p(work[_SPARE + k]) * inverse)
         else:
             for k in range(LANES):
-                row[k] -= _expm1_near_zero(-_log1p_near_zero(work[_SPARE + k]) * inverse)
+                row[k] -= expm1_near_zero(-log1p_near_zero(work[_SPARE + k]) * inverse)
     large = np.int32(1)
     for rung in range(RUNGS):
         row, u, flag = hazards[rung * LANES :], _f(LADDER[rung]), np.int32(0)
@@ -218,18 +143,18 @@ def _add_day_with_tail(
                 work[_RATIO + k] *= work[_RATIO + k]
         if steep:  # the series would start from an overflow
             for k in range(LANES):
-                row[k] += _log1p(_exp((work[_LOCATION + k] - u) * work[_RATE + k] + shift)) * inverse
+                row[k] += log1p(exp((work[_LOCATION + k] - u) * work[_RATE + k] + shift)) * inverse
         elif large:
             for k in range(LANES):
                 work[_HAZARD + k] *= work[_RATIO + k]
-                row[k] += _log1p(work[_HAZARD + k]) * inverse
+                row[k] += log1p(work[_HAZARD + k]) * inverse
                 flag = np.int32(flag | np.int32(work[_HAZARD + k] > _TINY))
             large = flag
         else:
             for k in range(LANES):
                 value = work[_HAZARD + k] * work[_RATIO + k]
                 work[_HAZARD + k] = value if value > _FLOOR else _f(0)
-                row[k] += _log1p_near_zero(value) * inverse
+                row[k] += log1p_near_zero(value) * inverse
                 flag = np.int32(flag | np.int32(value > _NEGLIGIBLE))
             if not flag:
                 return
@@ -247,31 +172,31 @@ def _total(values: np.ndarray) -> float:
 def _add_day(work: np.ndarray, thresholds: np.ndarray, chances: np.ndarray, hazards: np.ndarray) -> None:
     """On entry the RATE row holds the log scale."""
     for k in range(LANES):
-        work[_RATE + k] = _exp(-work[_RATE + k])
+        work[_RATE + k] = exp(-work[_RATE + k])
     steep = np.int32(0)
     for k in range(LANES):
         standard = work[_LOCATION + k] * work[_RATE + k]
-        steep = np.int32(steep | np.int32(standard > _LARGEST_EXPONENT))
-        work[_HAZARD + k] = _exp(standard)
-        work[_RATIO + k] = _exp(_f(-_FIRST_STEP) * work[_RATE + k])
+        steep = np.int32(steep | np.int32(standard > LARGEST_EXPONENT))
+        work[_HAZARD + k] = exp(standard)
+        work[_RATIO + k] = exp(_f(-_FIRST_STEP) * work[_RATE + k])
     for k in range(LANES):
         work[_MEAN + k] += _censored_mean(work[_LOCATION + k] * work[_RATE + k], work[_HAZARD + k]) / work[_RATE + k]
     for j in range(thresholds.size):
         row, u, large = chances[j * LANES :], thresholds[j], np.int32(0)
         for k in range(LANES):
-            work[_SPARE + k] = _exp((work[_LOCATION + k] - u) * work[_RATE + k])
+            work[_SPARE + k] = exp((work[_LOCATION + k] - u) * work[_RATE + k])
             large = np.int32(large | np.int32(work[_SPARE + k] > _SMALL))
         if large:
             for k in range(LANES):
-                row[k] += _chance(work[_SPARE + k])
+                row[k] += chance(work[_SPARE + k])
         else:
             for k in range(LANES):
-                row[k] -= _expm1_near_zero(-work[_SPARE + k])
+                row[k] -= expm1_near_zero(-work[_SPARE + k])
     if steep:  # the series would start from an overflow
         for rung in range(RUNGS):
             row, u = hazards[rung * LANES :], _f(LADDER[rung])
             for k in range(LANES):
-                row[k] += _exp((work[_LOCATION + k] - u) * work[_RATE + k])
+                row[k] += exp((work[_LOCATION + k] - u) * work[_RATE + k])
         return
     for four in range(RUNGS // 4):
         if _DOUBLES[four]:
@@ -370,10 +295,10 @@ def _accumulate(
                             total[k] += row[k]
                     for k in range(RUNGS * LANES):
                         period[k] += month[k]
-                        month[k] = _chance(month[k])
+                        month[k] = chance(month[k])
                     for rung in range(RUNGS):
                         months_above[place, m, rung] += _total(month[rung * LANES : rung * LANES + used]) / count
                 for rung in range(RUNGS):
                     row, total = period[rung * LANES :], periods_above[place, rung, start:]
                     for k in range(used):
-                        total[k] += _chance(row[k])
+                        total[k] += chance(row[k])

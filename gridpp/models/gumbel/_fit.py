@@ -98,8 +98,8 @@ def _one_chain(training: Training, draws: int, rng: np.random.Generator) -> _Res
     """A joint model's quick route. It checks only the parameters that all stations share, which mix slowest."""
     [chain], length = _chains(training, 1, rng), max(draws, _LEAST_LENGTH)
     for thinning in (1, 2, 6):
-        named = _named(training.spec, chain.run(length, thinning)[0])
-        mixing = Mixing.of(np.array([v for v in named.values() if v.ndim == 1]).reshape(-1, 1, length))
+        values = chain.run(length, thinning)[0]
+        named, mixing = _named(training.spec, values), _mixing(training.spec, values, 1, shared_only=True)
         if mixing.min_ess_bulk >= _LEAST_QUICK_ESS:
             kept = {name: v[None, np.arange(draws) * length // draws] for name, v in named.items()}
             return kept, {}, {"converged": True, "problems": [], "method": "gibbs", "min_ess_bulk": mixing.min_ess_bulk}
@@ -141,10 +141,10 @@ def _named(spec: GumbelSpec, draws: Draws) -> dict[str, np.ndarray]:
     return named
 
 
-def _mixing(spec: GumbelSpec, draws: Draws) -> Mixing:
-    named = _named(spec, draws).values()
+def _mixing(spec: GumbelSpec, draws: Draws, chains: int = _CHAINS, *, shared_only: bool = False) -> Mixing:
+    named = [v for v in _named(spec, draws).values() if v.ndim == 1 or not shared_only]
     values = np.column_stack([v[:, *np.triu_indices(v.shape[1], 1)] if v.ndim == 3 else v for v in named])
-    return Mixing.of(values.T.reshape(values.shape[1], _CHAINS, -1))
+    return Mixing.of(values.T.reshape(values.shape[1], chains, -1))
 
 
 def _run(training: Training, method: str, length: int, rng: np.random.Generator) -> _Run:
@@ -189,9 +189,11 @@ def _run_joint(training: Training, method: str, length: int, rng: np.random.Gene
     parts = advanced(thinning)
     while True:
         *values, rate = (part.reshape(_CHAINS * length, *part.shape[2:]) for part in parts)
-        mixing = _mixing(training.spec, draws := Draws(*values))
-        if not mixing.problems() or thinning == _THINNING << _DOUBLINGS:
-            return _Run(draws, mixing, {"acceptance_rate": rate}, {"method": "gibbs", "thinning": thinning})
+        draws, is_last = Draws(*values), thinning == _THINNING << _DOUBLINGS
+        if is_last or not _mixing(training.spec, draws, shared_only=True).problems():  # the whole check takes seconds
+            mixing = _mixing(training.spec, draws)
+            if is_last or not mixing.problems():
+                return _Run(draws, mixing, {"acceptance_rate": rate}, {"method": "gibbs", "thinning": thinning})
         parts = [np.concatenate(pair, axis=1)[:, 1::2] for pair in zip(parts, advanced(thinning), strict=True)]
         thinning *= 2
 

@@ -20,12 +20,13 @@ from gridpp.spatial._kernels import Matern
 
 _EXTRA_DEGREES = 5
 _PATTERNS = 6  # smooth ones, along which all stations move at once
-_WARM_UP_ROUNDS, _ROUND = 4, 30
+_WARM_UP_ROUNDS = 4
 _LOG_HYPER_LIMIT = 15.0
 _MANY_ROWS = 30_000
+_USELESS = 0.1  # an uncentred move that must be this small is not worth its cost
 #: The moves whose size is tuned, and the share of each that should be accepted.
 _CENTRED, _UNCENTRED, _COVARIANCE, _BLOCK = range(4)
-_WANTED = np.array([0.3, 0.3, 0.5, 0.5])
+_WANTED = np.array([0.3, 0.3, 0.35, 0.35])
 
 
 def wishart_prior(typical_sds: np.ndarray) -> tuple[int, np.ndarray]:
@@ -81,20 +82,20 @@ class Chain:
         return Draws(*parts), rates
 
     def _warm_up(self) -> None:
-        likelihood, seen = self._problem.likelihood, []
+        likelihood, seen, length = self._problem.likelihood, [], 30 if self._sparing else 60
         self._expand(Quadratic.around(likelihood, self._at[None], expected=True))
         for round_ in range(1, _WARM_UP_ROUNDS + 1):
             points = []
-            for _ in range(_ROUND):
-                self._sizes *= np.exp(0.5 * np.nan_to_num(self._step()[0] - _WANTED) / round_)
-                self._sizes[_COVARIANCE:] = np.clip(self._sizes[_COVARIANCE:], 0.1, 1)
+            for _ in range(length):
+                self._sizes *= np.exp(0.4 * np.nan_to_num(self._step()[0] - _WANTED) / round_)
+                self._sizes[_COVARIANCE:] = np.clip(self._sizes[_COVARIANCE:], 0.2, 1)
                 points.append(self._at.copy())
                 seen.append(self._space.hyper)
             # Averaging over the posterior's own width takes in most of the likelihood's skew.
             stack = np.array(points[:: -4 if round_ < _WARM_UP_ROUNDS else -1])
             self._expand(concave(Quadratic.around(likelihood, stack), stack.mean(axis=0)))
             if round_ == _WARM_UP_ROUNDS - 1:
-                covariance = np.cov(seen[_ROUND:], rowvar=False)
+                covariance = np.cov(seen[length:], rowvar=False)
                 self._shape = np.linalg.cholesky(covariance + 0.01 * np.eye(len(covariance)))
 
     def _expand(self, quadratic: Quadratic) -> None:
@@ -122,7 +123,9 @@ class Chain:
     def _step(self) -> tuple[np.ndarray, float]:
         """The accepted shares of the tuned moves (NaN if not made), and of the stations'."""
         accepted = np.full(_WANTED.size, np.nan)
-        accepted[_CENTRED], accepted[_UNCENTRED] = self._move_centred(), self._move_uncentred()
+        accepted[_CENTRED] = self._move_centred()
+        if not (self._sparing and self._sizes[_UNCENTRED] < _USELESS):
+            accepted[_UNCENTRED] = self._move_uncentred()
         inverse = dpotri(self._space.root, lower=1)[0]
         between = np.ascontiguousarray(inverse + np.tril(inverse, -1).T)
         self._steps += 1

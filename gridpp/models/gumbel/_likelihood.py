@@ -1,16 +1,21 @@
 """The Gumbel likelihood, station by station, with its first two derivatives."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from gridpp._simd import compiled, exp, inlined, log, summing
-from gridpp.distributions._shape import LEAST_LOWER_TAIL, hazard
+from gridpp import _simd32 as single
+from gridpp._simd import compiled, exp, inlined, summing
+from gridpp.distributions._shape import hazard
 
-#: An unrounded value counts as an interval this narrow, which changes the log-likelihood by a constant.
-_LEAST_HALF_STEP = 1e-3
-#: What compiled loops take: the response, the design, its number of location rows, the bounds, half steps and κ.
-Rows = tuple[np.ndarray, np.ndarray, int, np.ndarray, np.ndarray, float]
+_f = np.float32
+#: An unrounded value counts as an interval this narrow, and the Gumbel as having this κ. That spares further formulas.
+_LEAST_HALF_STEP, _LEAST_LOWER_TAIL = 1e-3, 1e-6
+#: What compiled loops take: the response, the design, its number of location rows, the bounds, κ and, unless the
+#: likelihood is plain, single-precision rows of the design, the response and half the steps.
+Rows = tuple[np.ndarray, np.ndarray, int, np.ndarray, float, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -29,11 +34,18 @@ class Likelihood:
         return self.bounds.size - 1
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is the Gumbel density, rather than the probability of an interval under `_shape`'s law."""
+        return not (self.lower_tail or self.steps.size)
+
+    @cached_property
     def rows(self) -> Rows:
-        """Half steps are empty for the plain Gumbel density, which is several times cheaper."""
-        steps = np.zeros(self.response.size) if self.lower_tail and not self.steps.size else self.steps
-        halves, lower_tail = np.maximum(steps / 2, _LEAST_HALF_STEP), max(self.lower_tail, LEAST_LOWER_TAIL)
-        return self.response, self.design, self.n_location, self.bounds, halves, lower_tail
+        singles = np.empty((0, 0), _f)
+        if not self.is_plain:
+            halves = np.maximum(self.steps / 2 if self.steps.size else 0 * self.response, _LEAST_HALF_STEP)
+            singles = np.vstack([self.design, self.response, halves], dtype=_f)
+        lower_tail = max(float(self.lower_tail), _LEAST_LOWER_TAIL)
+        return self.response, self.design, self.n_location, self.bounds, lower_tail, singles
 
     def select(self, stations: np.ndarray) -> "Likelihood":
         rows = np.concatenate([np.arange(self.bounds[i], self.bounds[i + 1]) for i in stations])
@@ -99,33 +111,45 @@ def _interval(top: float, bottom: float, lower_tail: float) -> tuple[float, floa
 
 @summing
 def _sum_log_interval(
-    response: np.ndarray, halves: np.ndarray, lower_tail: float, location: np.ndarray, log_scale: np.ndarray
+    response: np.ndarray, halves: np.ndarray, lower_tail: Any, location: np.ndarray, log_scale: np.ndarray
 ) -> float:
-    top, bottom = location, log_scale
+    """In single precision, since Markov chains spend their time here. A station's sum is good to about 1e-3."""
+    top, width, inverse, beyond, total = location, log_scale, _f(1) / lower_tail, np.empty_like(location), 0.0
     for i in range(response.size):
-        rate, gap = exp(-log_scale[i]), location[i] - response[i]
-        top[i], bottom[i] = (gap - halves[i]) * rate, (gap + halves[i]) * rate
+        rate = single.exp(-log_scale[i])
+        width[i], top[i] = _f(2) * halves[i] * rate, (response[i] + halves[i] - location[i]) * rate
     for i in range(response.size):
-        top[i] = exp(top[i])
+        # Far out, both tails are straight lines in the logarithm, which carry on where e^−z would not.
+        above, below = top[i] - width[i] - _f(30), _f(-60) - top[i]
+        above, below = above if above > _f(0) else _f(0), below if below > _f(0) else _f(0)
+        beyond[i], z = above + below * inverse, top[i] - above + below
+        excess = z - _f(60) if z > _f(60) else _f(0)
+        width[i], top[i] = width[i] - excess, lower_tail * single.exp(excess - z)
     for i in range(response.size):
-        bottom[i] = exp(bottom[i])
+        width[i] = single.expm1(width[i]) * (top[i] / (_f(1) + top[i]))
     for i in range(response.size):
-        bottom[i] = _interval(top[i], bottom[i], lower_tail)[1]
-    total = 0.0
+        width[i] = single.log1p(width[i]) * inverse
     for i in range(response.size):
-        total += log(bottom[i]) - hazard(top[i], lower_tail)
+        width[i] = single.chance(width[i])
+    for i in range(response.size):
+        beyond[i] += single.log1p(top[i]) * inverse - single.log(width[i] * (_f(0.5) / halves[i]))
+    for i in range(response.size):
+        total -= beyond[i]
     return total
 
 
 @compiled
 def log_at_station(rows: Rows, station: int, coefficients: np.ndarray) -> float:
-    response, design, n_location, bounds, halves, lower_tail = rows
+    response, design, n_location, bounds, lower_tail, singles = rows
     start, stop = bounds[station], bounds[station + 1]
+    if singles.size:
+        weights, first, second = coefficients.astype(_f), np.empty(stop - start, _f), np.empty(stop - start, _f)
+        _combine(singles, weights, 0, n_location, start, first)
+        _combine(singles, weights, n_location, len(design), start, second)
+        return _sum_log_interval(singles[-2, start:stop], singles[-1, start:stop], _f(lower_tail), first, second)
     location, log_scale = np.empty(stop - start), np.empty(stop - start)
     _combine(design, coefficients, 0, n_location, start, location)
     _combine(design, coefficients, n_location, len(design), start, log_scale)
-    if halves.size:
-        return _sum_log_interval(response[start:stop], halves[start:stop], lower_tail, location, log_scale)
     return _sum_log_density(response[start:stop], location, log_scale)
 
 
@@ -209,7 +233,7 @@ def _add_interval_terms(
 
 @compiled
 def _derivatives(rows: Rows, stack: np.ndarray, expected: bool) -> tuple[np.ndarray, np.ndarray]:
-    response, design, n_location, bounds, halves, lower_tail = rows
+    response, design, n_location, bounds, lower_tail, singles = rows
     count, n, p = stack.shape
     gradient, information = np.empty((n, p)), np.empty((n, p, p))
     for station in range(n):
@@ -221,8 +245,8 @@ def _derivatives(rows: Rows, stack: np.ndarray, expected: bool) -> tuple[np.ndar
             _combine(design, stack[k, station], 0, n_location, start, location)
             _combine(design, stack[k, station], n_location, p, start, log_scale)
             own = response[start:stop]
-            if halves.size:
-                _add_interval_terms(own, halves[start:stop], lower_tail, location, log_scale, expected, first, second)
+            if singles.size:
+                _add_interval_terms(own, singles[-1, start:stop], lower_tail, location, log_scale, expected, first, second)
             else:
                 _add_terms(own, location, log_scale, expected, first, second)
         for j in range(p):

@@ -58,10 +58,10 @@ def build(training: Training) -> pm.Model:
 
 
 def _observe(data: Likelihood, location: Any, scale: Any) -> None:
-    *_, halves, lower_tail = data.rows
-    if not halves.size:
+    if data.is_plain:
         pm.Gumbel("response", location, scale, observed=data.response)
         return
+    lower_tail, halves = data.rows[-2], data.rows[-1][-1].astype(float)
 
     def log_probability(value: Any, location: Any, scale: Any) -> Any:
         top, bottom = (
