@@ -1,6 +1,6 @@
 """A predictive law whose normal score Φ⁻¹(F(y)) is no longer standard, because part of the residual is known.
 
-A `case` is (coefficients, design, offset, n_location), and a `law` is `_reduced.evaluate` or `_mixture.evaluate`.
+A `case` is (coefficients, design, offset, form), and a `law` is `_reduced.evaluate` or `_mixture.evaluate`.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +12,7 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from gridpp._simd import compiled
 from gridpp.distributions._requests import CDF, CRPS, EXCEEDANCE, MEAN, QUANTILE, SCALE
+from gridpp.distributions._shape import at_level
 
 Evaluate = Callable[..., np.ndarray]
 
@@ -33,7 +34,7 @@ def levels(scores: np.ndarray) -> np.ndarray:
 def attenuation(law: Evaluate, case: tuple) -> np.ndarray:
     """The correlation of each case's normal score with its residual's: the residual's width over the whole law's."""
     scale, _, half = _extent(law, _uncensored(case))
-    own = scale * _residual(0.0, 1.0)[1]
+    own = scale * _residual(case, 0.0, 1.0)[1]
     return own / np.maximum(half, own)
 
 
@@ -46,7 +47,7 @@ def conditional(law: Evaluate, case: tuple, kriged: np.ndarray) -> tuple[np.ndar
     """
     case = _uncensored(case)
     scale, middle, half = _extent(law, case)
-    before, after = _residual(0.0, 1.0), _residual(kriged[0], np.sqrt(1 - kriged[1]))
+    before, after = _residual(case, 0.0, 1.0), _residual(case, kriged[0], np.sqrt(1 - kriged[1]))
     middle += scale * (after[0] - before[0])
     half = np.sqrt(np.maximum(half**2 + scale**2 * (after[1] ** 2 - before[1] ** 2), (scale * after[1] / 2) ** 2))
     tails = law(*case, np.array([CDF, EXCEEDANCE]), np.stack([middle - half, middle + half]))
@@ -73,8 +74,8 @@ def evaluate(law: Evaluate, case: tuple, kriged: np.ndarray, kinds: np.ndarray, 
 
 
 def at(case: tuple, times: np.ndarray) -> tuple:
-    coefficients, design, offset, n_location = case
-    return coefficients, design.take(times, 1), offset.take(times, 0), n_location
+    coefficients, design, offset, form = case
+    return coefficients, design.take(times, 1), offset.take(times, 0), form
 
 
 def slabs(times: np.ndarray, values_per_time: int) -> Iterator[np.ndarray]:
@@ -85,8 +86,8 @@ def slabs(times: np.ndarray, values_per_time: int) -> Iterator[np.ndarray]:
 
 def _uncensored(case: tuple) -> tuple:
     """The same law, lifted clear of 0."""
-    coefficients, design, offset, n_location = case
-    return coefficients, design, offset + np.float32(_LIFT), n_location
+    coefficients, design, offset, form = case
+    return coefficients, design, offset + np.float32(_LIFT), form
 
 
 def _extent(law: Evaluate, case: tuple) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -96,9 +97,9 @@ def _extent(law: Evaluate, case: tuple) -> tuple[np.ndarray, np.ndarray, np.ndar
     return scale, (low + high) / 2, (high - low) / 2
 
 
-def _residual(mean: np.ndarray | float, sd: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+def _residual(case: tuple, mean: np.ndarray | float, sd: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
     """The standard residual's middle and half width between the scores mean ± sd."""
-    low, high = levels(np.stack([mean - sd, mean + sd]))
+    low, high = at_level(levels(np.stack([mean - sd, mean + sd])), case[-1].lower_tail)
     return (low + high) / 2, (high - low) / 2
 
 
