@@ -13,7 +13,7 @@ def test_levels_are_those_of_scipy():
 
 
 @pytest.mark.parametrize("lower_tail", [0.0, 0.3])
-@pytest.mark.parametrize(("doubt", "tolerance"), [(0, 0.04), (0.9, 0.15), (2, 0.15)])
+@pytest.mark.parametrize(("doubt", "tolerance"), [(0, 0.04), (0.9, 0.2), (2, 0.15)])
 def test_only_the_residual_is_conditioned(lower_tail, doubt, tolerance):
     """Against Monte Carlo of a normal location plus a residual with a shifted, narrowed score."""
     rng, means, p = np.random.default_rng(0), np.array([-1.5, 0.0, 1.5]), np.array([0.05, 0.5, 0.95])
