@@ -33,7 +33,7 @@ def crossval(
 ) -> None:
     """Predict each station from a fit that has not seen it.
 
-    Example: gridpp crossval train.nc --test test.nc --model spatbhm-2b -o spatbhm.nc
+    Example: gridpp crossval train.nc --test test.nc -o spatbhm.nc
     """
     from gridpp.cluster._client import connect
     from gridpp.cluster._progress import wait_with_progress

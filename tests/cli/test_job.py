@@ -12,9 +12,9 @@ from benchmarks._paper import interpolated_archive, paper_table
 def test_the_job_gives_the_library_result_on_any_number_of_workers(run, small_table, small_archive):
     small_table.to_netcdf("table.nc")
     small_archive.to_netcdf("archive.nc")
-    run("fit table.nc --draws 100 --seed 3 -o model.nc")
-    assert "already holds" in run("fit table.nc --draws 100 --seed 3 -o model.nc")
-    assert "overwrite" in run("fit table.nc --draws 100 --seed 4 -o model.nc", 2)
+    run("fit table.nc --model spatbhm-2b --draws 100 --seed 3 -o model.nc")
+    assert "already holds" in run("fit table.nc --model spatbhm-2b --draws 100 --seed 3 -o model.nc")
+    assert "overwrite" in run("fit table.nc --model spatbhm-2b --draws 100 --seed 4 -o model.nc", 2)
     assert json.loads(run("info model.nc --json"))["diagnostics"]["converged"]
     assert "R-hat" in run("info model.nc")
 
@@ -48,7 +48,7 @@ def test_the_papers_files_from_prepare_to_predict(run, data_dir):
     )
     days = paper_table(data_dir, "evaluation").isel(time=slice(10))
     interpolated_archive(days, xr.load_dataset(grid)).to_netcdf("archive.nc")
-    run("fit table.nc --draws 200 -o model.nc")
+    run("fit table.nc --model spatbhm-2b --draws 200 -o model.nc")
     run(f"krige model.nc --grid {grid} --draws 8 -o fields.zarr")
     run(f"predict model.nc archive.nc --grid {grid} --fields fields.zarr --quantile 0.99 -o gusts.zarr")
     gusts = xr.open_zarr("gusts.zarr")
@@ -60,8 +60,8 @@ def test_the_papers_files_from_prepare_to_predict(run, data_dir):
 
 
 def test_demo(run, tmp_path):
-    assert "synthetic" in run("demo here")
-    assert len(list((tmp_path / "here").glob("*.png"))) == 7
+    assert "warning" not in run("demo here", stream="err")
+    assert len(list((tmp_path / "here").glob("*.png"))) == 9
     climate = xr.open_zarr("here/climatology.zarr")
     assert (climate.years, climate.months, float(climate.coverage.min())) == ("2016-2020", "5-10", 1)
     assert "Synthetic" in climate.data_note
@@ -69,6 +69,10 @@ def test_demo(run, tmp_path):
     assert gusts.gust_mean.shape == (184, 161, 121)
     assert gusts.gust_exceedance.sel(threshold=25).max() > 0.5
     assert "Synthetic" in gusts.data_note
+    assert gridpp.load("here/model.nc").spec.name == "spatbhm-plus"
+    analysis = xr.load_dataset("here/analysis.zarr")
+    spreads = [each.gust_quantile.sel(time=analysis.time).diff("quantile").mean() for each in (analysis, gusts)]
+    assert spreads[0] < 0.95 * spreads[1]
 
 
 def test_help_and_prediction_import_nothing_they_do_not_need(small_model, small_table, tmp_path):
