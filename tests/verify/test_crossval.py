@@ -97,7 +97,7 @@ def test_test_stations_without_a_training_record(split):
         (lambda a, b: (a, b.drop_vars("vmax")), {}, "needs vmax"),
         (lambda a, b: (a, b.assign_coords(station=list("abcdefgh"))), {}, "a as 00000"),
         (lambda a, b: (a, b.assign_coords(station=range(8), lon=b.lon.variable + 1)), {}, "1 as 00001"),
-        (lambda a, b: (a.isel(station=[0]), b), {}, "every training station"),
+        (lambda a, b: (a.isel(station=[0]), b), {"model": "spatbhm-2b"}, "every training station"),
         (lambda a, b: (a, b), {"model": "locmod", "analysis": True}, "one station at a time"),
         (lambda a, b: (a, b.isel(station=[2])), {"analysis": True}, "nothing to go by"),
         (lambda a, b: (a, b), {"folds": 9}, "there are 8"),
