@@ -71,7 +71,7 @@ def main():
     }
     folds = [later.station.values[k::FOLDS] for k in range(FOLDS)]
     parts = [
-        climatology(gridpp.fit(training.drop_sel(station=ids), draws=400, seed=1), later.sel(station=ids))
+        climatology(gridpp.fit(training.drop_sel(station=ids), "spatbhm-2b", draws=400, seed=1), later.sel(station=ids))
         for ids in folds
     ]
     results["spatbhm-2b, station withheld"] = xr.concat(parts, "station").sel(station=later.station)

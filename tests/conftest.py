@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import gridpp
-from tests.simulated import simulated_archive, simulated_table
+from tests.simulated import joint_table, simulated_archive, simulated_table
 
 
 @pytest.fixture(scope="session")
@@ -22,6 +22,16 @@ def small_table():
 @pytest.fixture(scope="session")
 def small_model(small_table):
     return gridpp.fit(small_table, "spatbhm-2b", draws=200, seed=1)
+
+
+@pytest.fixture(scope="session")
+def plus_table():
+    return joint_table()
+
+
+@pytest.fixture(scope="session")
+def plus_model(plus_table):
+    return gridpp.fit(plus_table, draws=400, seed=1)
 
 
 @pytest.fixture

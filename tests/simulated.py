@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from scipy import stats
 
 TRUTH = {"location_vmax": 1.5, "location_dz": 0.3, "scale_intercept": 0.45, "scale_vmax": 0.3, "scale_vmean": -0.2}
 NOTE = {"data_note": "Synthetic test data."}
@@ -34,6 +35,31 @@ def simulated_table(stations=15, days=200, missing=0.0, seed=0):
         | {name: ("station", values) for name, values in static.items()},
         NOTE,
     )
+
+
+def noise_law(lower_tail, location=0.0, scale=1.0):
+    """F(z) = (1 + κ e^−z)^(−1/κ), from SciPy."""
+    if not lower_tail:
+        return stats.gumbel_r(location, scale)
+    return stats.genlogistic(1 / lower_tail, location + scale * np.log(lower_tail), scale)
+
+
+def joint_table(stations=40, days=365, seed=0):
+    """Whole-m/s gusts with the lower tail 0.4, a season, and three correlated fields with nuggets, as `true_…`."""
+    table, rng = simulated_table(stations, days, seed=seed), np.random.default_rng(seed + 100)
+    place = np.column_stack([table.lon * 71, table.lat * 111, table.elevation / 5])
+    d = np.sqrt(3) * np.linalg.norm(place[:, None] - place, axis=2) / 150
+    between = np.linalg.cholesky(0.7 * (1 + d) * np.exp(-d) + 0.3 * np.eye(stations))
+    across = np.array([[0.8], [0.4], [0.2]]) * np.linalg.cholesky([[1, 0.8, 0.7], [0.8, 1, 0.6], [0.7, 0.6, 1]])
+    fields = (between @ rng.standard_normal((stations, 3)) @ across.T + [7, 1.5, 0.2]).T
+    x, season = (table.vmax - table.vmax.mean()) / table.vmax.std(), np.cos(2 * np.pi * table.time.dt.dayofyear / 365)
+    location = (
+        table.vmean + fields[1] * x + fields[0] + 0.6 * season + 0.003 * (table.elevation - table.model_elevation)
+    )
+    gust = noise_law(0.4, location.values, np.exp(fields[2] + 0.2 * x.values)).rvs(random_state=rng)
+    names = ("true_location_intercept", "true_location_vmax", "true_scale_intercept")
+    table = table.drop_vars(["true_intercept", "true_vmean"]).assign(gust=(table.gust.dims, gust.round().clip(0)))
+    return table.assign_coords({name: ("station", values) for name, values in zip(names, fields, strict=True)})
 
 
 def simulated_archive(days=12, rows=9, columns=11, seed=0):

@@ -21,9 +21,7 @@ def evaluate(
     return out
 
 
-def members(
-    draws: np.ndarray, design: np.ndarray, offset: np.ndarray, form: Form, levels: np.ndarray
-) -> np.ndarray:
+def members(draws: np.ndarray, design: np.ndarray, offset: np.ndarray, form: Form, levels: np.ndarray) -> np.ndarray:
     """Member m is the quantile of draw m (starting over when the draws run out) at its Gumbel level."""
     by_draw = draws.reshape(len(design), -1, draws.shape[1])
     out = np.empty(levels.shape, dtype=np.float32)
@@ -92,7 +90,9 @@ def _integral(location: np.ndarray, rate: np.ndarray, tail: float, start: float,
 
 
 @compiled
-def _answer(location: np.ndarray, rate: np.ndarray, tail: float, noise_mean: float, kind: int, argument: float) -> float:
+def _answer(
+    location: np.ndarray, rate: np.ndarray, tail: float, noise_mean: float, kind: int, argument: float
+) -> float:
     if kind == _requests.QUANTILE:
         return max(_quantile(location, rate, tail, argument), 0.0)
     if kind == _requests.EXCEEDANCE:

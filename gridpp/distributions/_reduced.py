@@ -20,7 +20,12 @@ _NEGLIGIBLE = 7  # the node below which lies a probability of 2e-4
 
 
 def evaluate(
-    joint: np.ndarray, design: np.ndarray, offset: np.ndarray, form: _shape.Form, kinds: np.ndarray, arguments: np.ndarray
+    joint: np.ndarray,
+    design: np.ndarray,
+    offset: np.ndarray,
+    form: _shape.Form,
+    kinds: np.ndarray,
+    arguments: np.ndarray,
 ) -> np.ndarray:
     """Answer requests over (request, time, place).
 

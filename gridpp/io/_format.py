@@ -7,6 +7,8 @@ from gridpp._errors import InputError
 from gridpp._version import __version__
 
 FORMAT_VERSION = 1
+#: Kinds whose format has moved on. Models of version 2 have further settings and constants.
+_LATER_VERSIONS = {"model": 2}
 #: "table", "model", "fields" or "prediction".
 KIND = "gridpp_kind"
 #: A digest of the inputs and settings that made an output.
@@ -16,15 +18,16 @@ DATA_NOTE = "data_note"
 
 
 def stamp(kind: str) -> dict[str, Any]:
-    return {KIND: kind, "format_version": FORMAT_VERSION, "gridpp_version": __version__}
+    return {KIND: kind, "format_version": _LATER_VERSIONS.get(kind, FORMAT_VERSION), "gridpp_version": __version__}
 
 
 def check_version(attrs: Mapping[Any, Any], where: object) -> None:
     """Refuse a file of ours that a later release wrote."""
-    if KIND in attrs and int(attrs.get("format_version", 0)) > FORMAT_VERSION:
+    latest = _LATER_VERSIONS.get(str(attrs.get(KIND)), FORMAT_VERSION)
+    if KIND in attrs and int(attrs.get("format_version", 0)) > latest:
         raise InputError(
             f"{where}: format version {attrs['format_version']} is newer than gridpp {__version__} reads "
-            f"(up to {FORMAT_VERSION}). Upgrade gridpp."
+            f"(up to {latest}). Upgrade gridpp."
         )
 
 

@@ -43,7 +43,7 @@ def coefficient_fields(
         task = dask.delayed(_draw, pure=True)(model, group, start, needed, known, seed)
         return da.from_delayed(task, (len(group), len(needed), *shape), np.float32)
 
-    spatial = {}
+    spatial: dict[str, da.Array] = {}
     for group in posterior.groups:
         stack = da.concatenate([drawn(group, start) for start in range(0, draws, batch)], axis=1)
         spatial |= {name: stack[j] for j, name in enumerate(group)}

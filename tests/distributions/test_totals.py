@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
-from scipy import special
+from scipy import integrate, special
 
+from gridpp.distributions._shape import Form
 from gridpp.distributions._summary import summarise
 from gridpp.distributions._totals import accumulate, merge
+from tests.simulated import noise_law
 
 PERIODS = np.array([1.01, 2, 50, 10_000])
 
@@ -14,7 +16,7 @@ PERIODS = np.array([1.01, 2, 50, 10_000])
 def test_like_days_give_a_shifted_gumbel_law(location, scale):
     draws = np.array([location, np.log(scale)])[:, None, None]
     totals = accumulate(
-        draws, np.ones((2, 30, 1)), np.zeros((30, 1)), 1, np.array([[0, 30]]), np.array([location + scale])
+        draws, np.ones((2, 30, 1)), np.zeros((30, 1)), Form(1), np.array([[0, 30]]), np.array([location + scale])
     )
     summary = summarise(totals, np.array([[30]]), PERIODS)
     expected = location + scale * (np.log(30) - np.log(-np.log1p(-1 / PERIODS)))
@@ -23,6 +25,19 @@ def test_like_days_give_a_shifted_gumbel_law(location, scale):
     assert summary.days[0, 0, 0] == pytest.approx(30 * (1 - np.exp(-np.exp(-1))), rel=1e-4)
     mean = location + scale * (np.euler_gamma + special.exp1(np.exp(location / scale)))
     assert summary.mean[0] == pytest.approx(mean, abs=1e-3)
+
+
+@pytest.mark.parametrize("tail", [0.1, 0.4, 1.0])
+@pytest.mark.parametrize(("location", "scale"), [(0.5, 1), (8, 1.5), (30, 4), (45, 1.2), (60, 0.6), (70, 8)])
+def test_like_days_with_a_longer_lower_tail(location, scale, tail):
+    draws, law = np.array([location, np.log(scale)])[:, None, None], noise_law(tail, location, scale)
+    speeds = location + scale * np.array([-0.4, 1, 2.5, 8])
+    totals = accumulate(draws, np.ones((2, 30, 1)), np.zeros((30, 1)), Form(1, tail), np.array([[0, 30]]), speeds)
+    summary, steep = summarise(totals, np.array([[30]]), PERIODS), scale < location / 40
+    expected = law.ppf((1 - 1 / PERIODS) ** (1 / 30))
+    np.testing.assert_allclose(summary.levels[0, :, 0], expected, atol=2.5 if steep else 0.01, rtol=2e-3)
+    np.testing.assert_allclose(summary.days[0, :, 0], 30 * law.sf(speeds), rtol=3e-4)
+    assert summary.mean[0] == pytest.approx(integrate.quad(law.sf, 0, law.isf(1e-9))[0], abs=1e-3 * scale)
 
 
 def test_totals_merge():

@@ -14,8 +14,10 @@ from tests.simulated import TRUTH, simulated_table
 def assert_same_posterior(a, b):
     """Means and spreads agree within Monte Carlo error; positive parameters are compared as logarithms."""
     for name in a.posterior:
-        x, y = (np.moveaxis(np.atleast_3d(model.posterior[name].values), 2, 0) for model in (a, b))
-        if name.endswith(("sill", "range", "factor")):
+        x, y = (model.posterior[name].values for model in (a, b))
+        x, y = (v[..., *np.triu_indices(v.shape[2], 1)] if v.ndim == 4 else v for v in (x, y))
+        x, y = (np.moveaxis(np.atleast_3d(v), 2, 0) for v in (x, y))
+        if name.endswith(("sill", "range", "factor", "nugget", "ratio")):
             x, y = np.log(x), np.log(y)
         for u, v in ((x, y), [abs(w - x.mean(axis=(1, 2), keepdims=True)) for w in (x, y)]):
             error = np.sqrt(sum(w.var(axis=(1, 2)) / array_stats.ess(w, method="mean") for w in (u, v)))
@@ -24,7 +26,7 @@ def assert_same_posterior(a, b):
 
 def test_fast_route_and_nuts_agree_on_a_short_gappy_record():
     table = simulated_table(15, 60, missing=0.3, seed=3)
-    fast, nuts = (gridpp.fit(table, draws=2000, method=method, seed=1) for method in ("auto", "nuts"))
+    fast, nuts = (gridpp.fit(table, "spatbhm-2b", draws=2000, method=method, seed=1) for method in ("auto", "nuts"))
     assert (fast.diagnostics["method"], nuts.diagnostics["method"]) == ("fast", "nuts")
     assert_same_posterior(fast, nuts)
 

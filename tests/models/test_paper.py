@@ -10,6 +10,8 @@ from benchmarks._paper import paper_table
 from benchmarks.predict_accuracy import errors, probes
 from tests.models.test_fit import assert_same_posterior
 
+pytestmark = pytest.mark.filterwarnings("ignore:gust has . probable gross error")  # the paper keeps them
+
 ORDER = ["location_intercept", "location_vmax", "location_vmean", "location_dz"]
 ORDER += ["scale_intercept", "scale_vmax", "scale_vmean"]
 # A field gives its mean, sill and range; the elevation factor comes last.
@@ -63,7 +65,7 @@ def test_models_whose_printed_dz_the_published_data_do_not_give(table, preset):
 def test_fast_route_and_nuts_agree_on_15_stations_and_60_days(table):
     short = table.isel(station=slice(0, 105, 7), time=slice(60))
     short["gust"] = short.gust.where(np.random.default_rng(0).random(short.gust.shape) > 0.3)
-    fast, nuts = (gridpp.fit(short, draws=2000, method=method, seed=1) for method in ("auto", "nuts"))
+    fast, nuts = (gridpp.fit(short, "spatbhm-2b", draws=2000, method=method, seed=1) for method in ("auto", "nuts"))
     assert fast.diagnostics["method"] == "fast"
     assert_same_posterior(fast, nuts)
 
@@ -76,6 +78,6 @@ def test_locmod_fits_every_station_by_the_fast_route(table):
 
 def test_predictions_match_brute_force_on_real_terrain(table, data_dir):
     places = probes(xr.load_dataset(data_dir / "germany_grid" / "grid.nc"), table, 18)
-    share, probability = errors(gridpp.fit(table, seed=1), table, places)
+    share, probability = errors(gridpp.fit(table, "spatbhm-2b", seed=1), table, places)
     assert share.max() <= 1
     assert probability.max() <= 0.002

@@ -33,6 +33,19 @@ def test_toml(tmp_path, encoding):
     assert read_spec(tmp_path / "mine.toml") == expected
 
 
+def test_derived_predictors_in_toml_join_the_presets_and_go_with_their_use(tmp_path):
+    (tmp_path / "mine.toml").write_text(
+        'preset = "spatbhm-plus"\nlocation = ["vmax", "annual_sin", "noon"]\nscale = []\nspatial = []\n'
+        '[derived]\nnoon = {kind = "harmonic", cycle = "diurnal", wave = "cos", order = 2}\n'
+    )
+    spec = read_spec(tmp_path / "mine.toml")
+    assert spec.derived == {
+        "annual_sin": gridpp.Harmonic("annual", "sin"),
+        "noon": gridpp.Harmonic("diurnal", "cos", 2),
+    }
+    assert pickle.loads(pickle.dumps(spec)) == spec
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -46,6 +59,13 @@ def test_toml(tmp_path, encoding):
         ('priors.sill = {family = "gamma", shape = -1, rate = 1}', "positive"),
         ("priors.sill = 3", "Give family"),
         ("priors.nugget = 3", "no parameter nugget"),
+        ('preset = "spatbhm-plus"\nnugget = false', "joint fields need a nugget"),
+        ('preset = "spatbhm-plus"\npriors.sill = {family = "gamma", shape = 1, rate = 1}', "no parameter sill"),
+        ('derived.a = {kind = "harmonic", cycle = "annual", wave = "sin"}', "never used"),
+        ('scale = ["a"]\nderived.a = {kind = "harmonic", cycle = "weekly", wave = "sin"}', "annual or diurnal"),
+        ('scale = ["a"]\nderived.a = {kind = "square"}', "Give kind"),
+        ('scale = ["a"]\nderived.a = {kind = "neighbourhood", variable = "b", radius_km = 0}', "positive"),
+        ('scale = ["a"]\nderived.a = {kind = "neighbourhood", variable = "a"}', "another name"),
         ("smoothness = ", "Invalid value"),
         ("", "no settings"),
     ],

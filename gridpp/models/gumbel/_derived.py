@@ -85,13 +85,14 @@ def harmonic_values(harmonic: Harmonic, times: pd.Index, unseen: np.ndarray) -> 
 
 
 def _phases(harmonic: Harmonic, times: Any) -> np.ndarray:
-    if not hasattr(times, "dayofyear"):
+    if not hasattr(times, "strftime"):
         raise InputError(f"the {harmonic.cycle} harmonic needs dates, but time holds {times.dtype} values.")
     if harmonic.cycle == "diurnal":
         return (np.asarray(times.hour) + np.asarray(times.minute) / 60) / 24
+    day = np.asarray(times.day_of_year if hasattr(times, "day_of_year") else times.dayofyear)
     days = {"360_day": 360, "noleap": 365, "all_leap": 366}.get(getattr(times, "calendar", ""))
     # Whole days, so that it does not matter at which hour a daily value is stamped.
-    return (np.asarray(times.dayofyear) - 0.5) / (days or 365 + (np.asarray(times.year) % 4 == 0))
+    return (day - 0.5) / (days or 365 + (np.asarray(times.year) % 4 == 0))
 
 
 def anchor_weights(neighbourhood: Neighbourhood, anchors: np.ndarray, places: np.ndarray) -> np.ndarray:

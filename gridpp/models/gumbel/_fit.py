@@ -97,7 +97,7 @@ def _resampled(training: Training, draws: int, rng: np.random.Generator) -> _Res
 def _one_chain(training: Training, draws: int, rng: np.random.Generator) -> _Result | None:
     """A joint model's quick route. It checks only the parameters that all stations share, which mix slowest."""
     [chain], length = _chains(training, 1, rng), max(draws, _LEAST_LENGTH)
-    for thinning in (1, 2, 6):
+    for thinning in (2, 6):
         values = chain.run(length, thinning)[0]
         named, mixing = _named(training.spec, values), _mixing(training.spec, values, 1, shared_only=True)
         if mixing.min_ess_bulk >= _LEAST_QUICK_ESS:

@@ -96,7 +96,7 @@ class Chain:
             self._expand(concave(Quadratic.around(likelihood, stack), stack.mean(axis=0)))
             if round_ == _WARM_UP_ROUNDS - 1:
                 covariance = np.cov(seen[length:], rowvar=False)
-                self._shape = np.linalg.cholesky(covariance + 0.01 * np.eye(len(covariance)))
+                self._shape[:] = np.linalg.cholesky(covariance + 0.01 * np.eye(len(covariance)))
 
     def _expand(self, quadratic: Quadratic) -> None:
         """Take a new expansion, and the directions of moves that follow from it."""

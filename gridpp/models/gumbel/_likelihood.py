@@ -63,7 +63,7 @@ class Likelihood:
         return log_by_station(self.rows, stack).sum(axis=1).reshape(coefficients.shape[:-2])
 
     def derivatives(self, coefficients: np.ndarray, *, expected: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Each station's gradient and information (minus the Hessian, or the Gumbel's Fisher), averaged over a stack."""
+        """Each station's gradient and information (minus the Hessian, or a Gumbel's Fisher), averaged on a stack."""
         stack = np.ascontiguousarray(coefficients).reshape(-1, *coefficients.shape[-2:])
         return _derivatives(self.rows, stack, expected)
 
@@ -246,7 +246,9 @@ def _derivatives(rows: Rows, stack: np.ndarray, expected: bool) -> tuple[np.ndar
             _combine(design, stack[k, station], n_location, p, start, log_scale)
             own = response[start:stop]
             if singles.size:
-                _add_interval_terms(own, singles[-1, start:stop], lower_tail, location, log_scale, expected, first, second)
+                _add_interval_terms(
+                    own, singles[-1, start:stop], lower_tail, location, log_scale, expected, first, second
+                )
             else:
                 _add_terms(own, location, log_scale, expected, first, second)
         for j in range(p):

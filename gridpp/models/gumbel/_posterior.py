@@ -77,7 +77,7 @@ class Posterior:
         return sds[:, :, None] * sds[:, None] * (self.rows(CORRELATION) if len(group) > 1 else 1)
 
     def fields(self, group: tuple[str, ...], rows: np.ndarray) -> Iterator[tuple[Matern, np.ndarray, np.ndarray]]:
-        """For each posterior row: a kernel of unit variance, the fields' means, and departures over (station, field)."""
+        """For each row: a kernel of unit variance, the fields' means, and departures over (station, field)."""
         values, means = ([self.rows(name + part) for name in group] for part in ("", "_mean"))
         range_km, ratio = self.rows(f"{group[0]}_range"), self._nuggets(group[0]) / self.rows(f"{group[0]}_sill")
         sill, factor = 1 / np.hypot(1, ratio), self.elevation_factors()

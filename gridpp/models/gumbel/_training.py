@@ -19,7 +19,6 @@ from gridpp.models.gumbel._priors import Normal
 from gridpp.models.gumbel._spec import DZ, INTERCEPT, MEAN_WIND, GumbelSpec, hyperpriors, predictors
 from gridpp.spatial._kernels import embed
 
-
 #: What a field's sd is taken to be before the data say more, for the intercept and for a slope. Those of the location
 #: are shares of the response's sd.
 _TYPICAL_SDS = {"location": (0.25, 0.08), "scale": (0.12, 0.05)}
