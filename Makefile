@@ -19,7 +19,8 @@ lint: $(INSTALLED)
 
 benchmarks: $(INSTALLED)
 	for name in fit tables krige tiles_accuracy predict predict_accuracy \
-	    climatology climatology_accuracy climatology_stations; do $(BIN)/python -m benchmarks.$$name || exit; done
+	    climatology climatology_accuracy climatology_stations plus_form plus_skill plus_accuracy plus_speed members; \
+	    do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(INSTALLED): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import dask
@@ -11,15 +12,18 @@ import xarray as xr
 import gridpp
 from benchmarks._common import best_time, data_dir, report
 from benchmarks._paper import interpolated_archive, paper_table
+from benchmarks._skill import quiet
 from gridpp.cluster._client import connect
 from gridpp.cluster._progress import wait_with_progress
 
 STEPS = 3650
 
 
-def main():
+def main(model=None, target="at most 2"):
+    quiet()
+    warnings.filterwarnings("ignore", ".*month")  # the repeated days fill whole years
     table, grid_file = paper_table(data_dir()), data_dir() / "germany_grid" / "grid.nc"
-    model = gridpp.fit(table, "spatbhm-2b", seed=1)
+    model = model or gridpp.fit(table, "spatbhm-2b", seed=1)
     days = table.isel(time=np.arange(STEPS) % table.sizes["time"])
     days["time"] = xr.date_range("2001-01-01", periods=STEPS)
     with tempfile.TemporaryDirectory() as name, connect(2, None) as client:
@@ -43,7 +47,7 @@ def main():
 
         plain_time, our_time = best_time(plain, 4), best_time(ours, 4)  # the first runs compile and warm up
     print(f"plain job {plain_time:.1f} s, prediction {our_time:.1f} s, on two workers (interpolated input)")
-    report("prediction over the plain job", f"{our_time / plain_time:.2f}", "at most 2")
+    report("prediction over the plain job", f"{our_time / plain_time:.2f}", target)
 
 
 if __name__ == "__main__":

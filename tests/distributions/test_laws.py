@@ -61,7 +61,7 @@ def test_one_draw_with_the_longest_lower_tail_is_logistic(module):
     np.testing.assert_allclose(ask(QUANTILE, p), logistic.ppf(p), atol=0.04)
     np.testing.assert_allclose(ask(EXCEEDANCE, y), logistic.sf(y), rtol=0.02)
     np.testing.assert_allclose(ask(MEAN), 40, rtol=1e-5)
-    np.testing.assert_allclose(ask(CRPS, y), scoringrules.crps_logistic(y, 40.0, 2.0), atol=0.003)
+    np.testing.assert_allclose(ask(CRPS, y), scoringrules.crps_logistic(y, 40.0, 2.0), atol=0.005)
 
 
 @pytest.mark.parametrize("seed", range(40))

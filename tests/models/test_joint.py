@@ -92,15 +92,16 @@ def weighted_prior(table, spec, count):
 
 
 def test_the_chains_have_the_posterior_that_weighting_the_prior_gives():
-    table = joint_table(4, 5, seed=3)
+    table = joint_table(4, 3, seed=3)
     priors = {"location_intercept": (8, 0.7), "location_vmax": (1.5, 0.4), "location_dz": (0.3, 0.3)}
     priors |= {"scale_intercept": (0.3, 0.15), "scale_vmax": (0.2, 0.1)}
     spec = SMALL.replace(location=["vmax", "dz"], rounding=False, lower_tail=False)
     spec = spec.replace(priors={name: gridpp.Normal(*numbers) for name, numbers in priors.items()})
     posterior = gridpp.fit(table, spec, draws=2400, seed=1).posterior
     posterior["field_correlation"] = posterior.field_correlation[..., 0, 2]
-    drawn, weight = weighted_prior(table, spec, 200_000)
-    assert (size := 1 / np.sum(weight**2)) > 2000
+    drawn, weight = weighted_prior(table, spec, 300_000)
+    size = 1 / np.sum(weight**2)
+    assert size > 2000
     for name, values in drawn.items():
         ours, theirs = np.moveaxis(np.atleast_3d(posterior[name].values), 2, 0), values.reshape(weight.size, -1).T
         if name.endswith(("sill", "range", "factor", "ratio")):
