@@ -59,23 +59,23 @@ def demo(
         gridpp.write(dataset.assign_attrs({**stamp(kind), JOB: job}), path, overwrite=True)
 
     print(f"Fitting {DEFAULT}")
-    model = gridpp.fit(table_file, draws=400, seed=seed)
+    model = gridpp.fit(table_file, draws=200, seed=seed)
     model._posterior.attrs[JOB] = job
     model.save(model_file, overwrite=True)
     print(model)
     storm = str(archive.vmax.mean(grid.HSURF.dims).idxmax("time").values)[:10]
     with connect(workers, scheduler) as client:
-        write_on(client, model.krige(grid_file, 20, seed=seed), fields_file, True, "Drawing fields", job)
+        write_on(client, model.krige(grid_file, 4, seed=seed), fields_file, True, "Drawing fields", job)
         forecast = kriged_on(client, model.predict(archive_file, grid=grid_file))
         products = forecast.to_dataset(quantiles=[0.5, 0.99], thresholds=[14, 25])
         write_on(client, products, gusts_file, True, "Predicting", job)
         analysis = model.predict(archive.sel(time=[storm]), grid=grid_file, observations=table_file)
         products = analysis.to_dataset(quantiles=[0.5, 0.99], thresholds=[14, 25], members=3, seed=seed)
         write_on(client, products, analysis_file, True, "Analysing the storm", job)
-        climate = model.predict([earlier_file, archive_file], grid=grid_file).climatology(classes="warning", seed=seed)
+        climate = model.predict([earlier_file, archive_file], grid=grid_file).climatology(classes="warning", draws=32, seed=seed)
         write_on(client, climate, climate_file, True, "Climatology", job)
 
-    plot_file(fields_file, directory / "coefficients.png", overwrite=True)
+    plot_file(fields_file, directory / "coefficients.png", variable="location_intercept", overwrite=True)
     plot_file(gusts_file, directory / "storm_quantile.png", time=storm, quantile=0.99, overwrite=True)
     plot_file(gusts_file, directory / "storm_exceedance.png", time=storm, threshold=25, overwrite=True)
     plot_file(analysis_file, directory / "storm_analysis.png", threshold=25, overwrite=True)

@@ -9,6 +9,7 @@ from scipy.special import log_ndtr
 
 from gridpp._errors import InputError, check_count
 from gridpp.io._format import DATA_NOTE, stamp
+from gridpp.models.gumbel._derived import Harmonic, Neighbourhood, anchor_weights, contrast, harmonic_values
 from gridpp.spatial._kernels import Matern, embed
 
 NOTE = "Synthetic data, not observations."
@@ -22,6 +23,9 @@ _CELLS = ("rlat", "rlon")
 _SPACING = 0.055
 _MISSING = 0.03
 _SHARED_KM = 125
+# The mean and sill of the coefficients of 1, vmax, vmean, their neighbourhoods, and the annual sine and cosine.
+_LOCATION = [(4.8, 0.6), (1.7, 0.3), (-0.3, 0.4), (0.4, 0.2), (0.1, 0.2), (0.1, 0.15), (-0.2, 0.15)]
+_LOG_SCALE = [(0.47, 0.12), (0.3, 0.06), (-0.15, 0.06), (0.05, 0.06), (0.0, 0.06), (0.0, 0.06), (-0.06, 0.06)]
 
 # Longitude and latitude of the centre, half-widths in both (degrees), and height (m).
 _HILLS = [
@@ -113,7 +117,7 @@ def archive(grid: xr.Dataset, days: int, seed: int = 0) -> xr.Dataset:
 
 
 def table(grid: xr.Dataset, archive: xr.Dataset, stations: int, seed: int = 0) -> xr.Dataset:
-    """Stations whose gusts follow SpatBHM 2b, with the values of Ertz and Friederichs (2025), Table C2.
+    """Stations whose gusts follow spatbhm-plus, with invented coefficients.
 
     Half of a day's departure from that law is shared among neighbours, as at the real stations.
     """
@@ -126,15 +130,23 @@ def table(grid: xr.Dataset, archive: xr.Dataset, stations: int, seed: int = 0) -
     elevation = np.round(model_elevation * np.exp(rng.normal(0, 0.2, stations)))
     vmax, vmean = (archive[name].isel(at).transpose("time", "station").to_numpy() for name in ("vmax", "vmean"))
 
-    def field(mean: float, sill: float, range_km: float) -> np.ndarray:
-        factor = Matern(1.5, range_km, elevation_factor=184).cholesky(embed(lon, lat, elevation))
-        return mean + sill * factor @ rng.standard_normal(stations)
+    points, times = embed(lon, lat, elevation), archive.indexes["time"]
+    weights = anchor_weights(Neighbourhood("vmax"), points, points)
+    winds = [vmax, vmean, contrast(weights, vmax, vmax), contrast(weights, vmean, vmean)]
+    season = [harmonic_values(Harmonic("annual", wave), times, np.zeros(2))[:, None] for wave in ("sin", "cos")]
+    predictors = [1, *((values - values.mean()) / (values.std() or 1) for values in winds + season)]
+    factor = Matern(1.5, 150, elevation_factor=184).cholesky(points)
 
-    x_max, x_mean = ((values - values.mean()) / values.std() for values in (vmax, vmean))
-    dz = (elevation - model_elevation) / 100
-    location = field(4.80, 0.69, 38) + 1.47 * x_max + field(-0.30, 0.60, 62) * x_mean + 0.32 * dz
-    scale = np.exp(0.468 + 0.348 * x_max - 0.227 * x_mean)
-    weather = Matern(0.5, _SHARED_KM).cholesky(embed(lon, lat, elevation))
+    def linear(coefficients: list[tuple[float, float]]) -> np.ndarray:
+        total = np.zeros(vmax.shape)
+        for predictor, (mean, sill) in zip(predictors, coefficients, strict=True):
+            field, nugget = rng.standard_normal((2, stations))
+            total += predictor * (mean + sill * (factor @ field + 0.5 * nugget))
+        return total
+
+    location = linear(_LOCATION) + 0.32 * (elevation - model_elevation) / 100
+    scale = np.exp(linear(_LOG_SCALE))
+    weather = Matern(0.5, _SHARED_KM).cholesky(points)
     shared, own = rng.standard_normal((2, *vmax.shape))
     score = (shared @ weather.T + own) / np.sqrt(2)
     gust = np.maximum(vmean + location - scale * np.log(-log_ndtr(score)), 0)

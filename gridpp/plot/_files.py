@@ -1,5 +1,6 @@
 """A map of any file that gridpp reads or writes."""
 
+import math
 import os
 import textwrap
 from pathlib import Path
@@ -21,6 +22,7 @@ from gridpp.plot._selection import IMPLIED, describe, given, opened, select, var
 from gridpp.products._provenance import ANALYSIS
 
 _Panel = tuple[xr.DataArray, str]  # a field, and what was done to it
+_MOST_COLUMNS = 5
 
 
 def plot_file(
@@ -81,12 +83,18 @@ def _panels(field: xr.DataArray, kind: str | None) -> list[_Panel]:
 
 
 def _figure(groups: list[list[_Panel]], attrs: dict[Any, Any]) -> Figure:
-    """A column for each variable, or a row when there is only one."""
-    rows, columns = (len(groups[0]), len(groups)) if len(groups) > 1 else (1, len(groups[0]))
+    """A column for each variable, or a row when there is only one. Many variables continue in further rows."""
+    groups = groups if len(groups) > 1 else [[panel] for panel in groups[0]]
+    depth, columns = len(groups[0]), min(len(groups), _MOST_COLUMNS)
+    rows = depth * math.ceil(len(groups) / columns)
     size = (6.4, 7) if rows * columns == 1 else (5.2 * columns, 5.6 * rows)
     figure = Figure(figsize=size, layout="constrained")
-    panels = [panel for row in zip(*groups, strict=True) for panel in row]
-    for number, (field, summary) in enumerate(panels, start=1):
+    panels = {
+        (k // columns * depth + row) * columns + k % columns + 1: panel
+        for k, group in enumerate(groups)
+        for row, panel in enumerate(group)
+    }
+    for number, (field, summary) in sorted(panels.items()):
         detail = ", ".join(filter(None, [summary, describe(field)]))
         title = "\n".join(filter(None, [str(field.name), detail, _scope(attrs)]))
         noted = field.assign_attrs({DATA_NOTE: attrs[DATA_NOTE]}) if attrs.get(DATA_NOTE) else field

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import xarray as xr
 
 import gridpp
@@ -59,6 +60,7 @@ def test_the_papers_files_from_prepare_to_predict(run, data_dir):
     assert "Interpolated" in gusts.data_note
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning")  # as outside pytest
 def test_demo(run, tmp_path):
     assert "warning" not in run("demo here", stream="err")
     assert len(list((tmp_path / "here").glob("*.png"))) == 9

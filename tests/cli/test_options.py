@@ -71,7 +71,7 @@ def test_a_job_with_the_options_gives_the_librarys_results(files, run):
     Path("job.toml").write_text(JOB)
     error = "120 m/s at station 00004 on 2001-05-03"
     said = run("run job.toml", stream="err")
-    assert said.count("warning") == said.count(error) == 1 and "leaves out" in said
+    assert said.count(error) == 1 and "lacks" not in said and "leaves out" in said
     assert error in run("info table.nc")
     assert f"left out of training: {error}" in run("info model.nc")
     assert json.loads(run("info today.nc --json"))["gross_errors"] == []

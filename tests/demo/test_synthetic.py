@@ -37,7 +37,7 @@ def test_a_storm_moves_east(archive):
     assert (np.diff(archive.vmax[3:6].max("rlat").argmax("rlon")) > 15).all()
 
 
-def test_the_table_follows_the_papers_model(grid, archive):
+def test_the_table_has_the_papers_magnitudes(grid, archive):
     table = _synthetic.table(grid, archive, 109, 1)
     assert dict(table.sizes) == {"time": 184, "station": 109}
     assert table.gust.min() >= 0
