@@ -40,10 +40,10 @@ def demo(
     for path in (*paths, earlier_file, climate_file, analysis_file):
         is_done(path, job, False)  # refuses a file that an earlier demo did not write
 
-    print("Simulating five seasons of SYNTHETIC storms on 121 x 161 cells, and 100 stations in the last")
+    print("Simulating five seasons of SYNTHETIC storms on 121 x 161 cells, and 60 stations in the last")
     grid = _synthetic.grid(seed)
     archive = _synthetic.archive(grid, 184, seed)
-    table = _synthetic.table(grid, archive, 100, seed)
+    table = _synthetic.table(grid, archive, 60, seed)
     seasons = [
         _synthetic.archive(grid, 184, 10_000 * (seed + 1) + year).assign_coords(
             time=xr.date_range(f"{year}-05-01", periods=184)

@@ -12,6 +12,7 @@ from tests.simulated import simulated_table
 def test_crossval_and_verify_give_the_library_results(run):
     table = simulated_table(6, 240)
     train, test = table.isel(time=slice(120)), table.isel(time=slice(120, None))
+    test = test.assign_coords(time=xr.date_range("2002-05-01", periods=120))
     train.to_netcdf("train.nc")
     test.to_netcdf("test.nc")
     line = "crossval train.nc --test test.nc --model spatbhm-1 --folds 3 --seed 2 --workers 2 -o a.nc"
