@@ -8,6 +8,9 @@ from typer import Argument
 from gridpp.cli._job import Scheduler, Seed, Workers, kriged_on, write_on
 from gridpp.models._default import DEFAULT
 
+#: From the Harz to the coasts. A climatology of all cells would double the time of the demo.
+_NORTH = (8.0, 51.3, 12.5, 54.6)
+
 
 def demo(
     directory: Annotated[Path, Argument(help="Where to write. An earlier demo there is replaced.")] = Path(
@@ -65,17 +68,19 @@ def demo(
     print(model)
     storm = str(archive.vmax.mean(grid.HSURF.dims).idxmax("time").values)[:10]
     with connect(workers, scheduler) as client:
-        write_on(client, model.krige(grid_file, 4, seed=seed), fields_file, True, "Drawing fields", job)
+        write_on(client, model.krige(grid_file, 2, seed=seed), fields_file, True, "Drawing fields", job)
         forecast = kriged_on(client, model.predict(archive_file, grid=grid_file))
         products = forecast.to_dataset(quantiles=[0.5, 0.99], thresholds=[14, 25])
         write_on(client, products, gusts_file, True, "Predicting", job)
         analysis = model.predict(archive.sel(time=[storm]), grid=grid_file, observations=table_file)
         products = analysis.to_dataset(quantiles=[0.5, 0.99], thresholds=[14, 25], members=3, seed=seed)
         write_on(client, products, analysis_file, True, "Analysing the storm", job)
-        climate = model.predict([earlier_file, archive_file], grid=grid_file).climatology(classes="warning", draws=32, seed=seed)
+        record = [earlier_file, archive_file]
+        north = model.predict(gridpp.open_archive(record, grid=grid_file, crop=_NORTH), surroundings=record)
+        climate = north.climatology(classes="warning", draws=32, seed=seed)
         write_on(client, climate, climate_file, True, "Climatology", job)
 
-    plot_file(fields_file, directory / "coefficients.png", variable="location_intercept", overwrite=True)
+    plot_file(fields_file, directory / "coefficients.png", variable="location_intercept", draw=0, overwrite=True)
     plot_file(gusts_file, directory / "storm_quantile.png", time=storm, quantile=0.99, overwrite=True)
     plot_file(gusts_file, directory / "storm_exceedance.png", time=storm, threshold=25, overwrite=True)
     plot_file(analysis_file, directory / "storm_analysis.png", threshold=25, overwrite=True)
@@ -86,7 +91,7 @@ def demo(
     plot_file(climate_file, directory / "climate_warning.png", variable="return_level_class", overwrite=True)
     export_file(climate_file, directory / "climate_return_level.tif", variable="return_level", overwrite=True)
     print(
-        f"Wrote maps of the coefficients, the storm of {storm}, its analysis and the climatology to "
+        f"Wrote maps of a coefficient, the storm of {storm}, its analysis and the north's climatology to "
         f"{directory}/*.png, and the return levels as a GeoTIFF. All of it is synthetic.\n"
         f"Next: gridpp info {climate_file}\n"
         f"      gridpp plot {gusts_file} --time {storm} --threshold 14 -o storm.png\n"
