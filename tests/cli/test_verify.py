@@ -18,7 +18,8 @@ def test_crossval_and_verify_give_the_library_results(run):
     line = "crossval train.nc --test test.nc --model spatbhm-1 --folds 3 --seed 2 --workers 2 -o a.nc"
     run(line)
     assert "already holds" in run(line)
-    stored, expected = xr.load_dataset("a.nc"), verify.crossval(train, test, "spatbhm-1", folds=3, seed=2)
+    with pytest.warns(UserWarning, match="dz reaches"):  # four training stations span little
+        stored, expected = xr.load_dataset("a.nc"), verify.crossval(train, test, "spatbhm-1", folds=3, seed=2)
     xr.testing.assert_equal(stored, expected)
     assert stored["quantile"].values.tolist() == [0.75, 0.95, 0.99, 0.999] and stored.threshold.size == 5
     assert "3 spatial blocks" in run("info a.nc")
