@@ -26,7 +26,6 @@ hours = "13-18"
 months = "12-1"
 
 [fit]
-model = "spatbhm-2b"
 model = "spatbhm-1"
 draws = 100
 
