@@ -17,7 +17,7 @@ LEVELS, THRESHOLDS = [0.01, 0.5, 0.95, 0.99, 0.999], [14, 18, 25]
 
 def predictors_by_hand(table, places):
     """Over (time, place), for days within the training season."""
-    weights = np.exp(-0.5 * (_distances(table, places)[0] / 80) ** 2)
+    weights = np.exp(-0.5 * (_distances(table, places)[0] / 120) ** 2)
     days = table.time.dt
     phase = (2 * np.pi * (days.dayofyear - 0.5) / days.days_in_year).values[:, None]
     found = {"annual_sin": np.sin(phase), "annual_cos": np.cos(phase)}

@@ -12,17 +12,21 @@ from gridpp.cluster._client import connect
 from gridpp.io.archives._grid import as_grid
 from gridpp.spatial._kernels import embed
 
-PLUS, FOLDS = gridpp.preset("spatbhm-plus"), 24
+FOLDS = 24
+#: The starting point, of which the preset is the variant with a radius of 120 km.
+START = gridpp.preset("spatbhm-plus").replace(
+    derived={f"{name}_around": Neighbourhood(name) for name in ("vmax", "vmean")}
+)
 
 
 def changed(drop=(), add=None, fixed=()):
     """Without some predictors, with further derived ones that are spatial, and with constant ones."""
     parts = {
-        part: [*(name for name in getattr(PLUS, part) if name not in drop), *(add or {}), *fixed]
+        part: [*(name for name in getattr(START, part) if name not in drop), *(add or {}), *fixed]
         for part in ("location", "scale")
     }
     names = [name for name in ["intercept", *parts["scale"]] if name not in fixed]
-    return PLUS.replace(**parts, derived=add or {}, spatial=[f"{part}_{name}" for part in parts for name in names])
+    return START.replace(**parts, derived=add or {}, spatial=[f"{part}_{name}" for part in parts for name in names])
 
 
 def around(km):
@@ -31,18 +35,18 @@ def around(km):
 
 AROUND = ["vmax_around", "vmean_around"]
 VARIANTS = {
-    "spatbhm-plus": PLUS,
+    "start, with a radius of 80 km": START,
     "no neighbourhoods": changed(drop=AROUND),
     "no annual harmonic": changed(drop=["annual_sin", "annual_cos"]),
-    "Gumbel noise": PLUS.replace(lower_tail=False),
-    "no rounding": PLUS.replace(rounding=False),
-    "only the intercepts spatial": PLUS.replace(spatial=["location_intercept", "scale_intercept"]),
+    "Gumbel noise": START.replace(lower_tail=False),
+    "no rounding": START.replace(rounding=False),
+    "only the intercepts spatial": START.replace(spatial=["location_intercept", "scale_intercept"]),
     "radius 50 km": changed(AROUND, around(50)),
     "radius 120 km": changed(AROUND, around(120)),
     "radii 50 and 120 km": changed(AROUND, around(50) | around(120)),
     "a second harmonic": changed(add={wave: Harmonic("annual", wave, 2) for wave in ("sin", "cos")}),
     "land fraction": changed(fixed=["FR_LAND"]),
-    "smoothness 0.5": PLUS.replace(smoothness=0.5),
+    "smoothness 0.5": START.replace(smoothness=0.5),
 }
 
 
@@ -58,7 +62,6 @@ def main():
         print(HEADER)
         for label, spec in VARIANTS.items():
             row(label, verify.crossval(train, test, spec, folds=FOLDS), reference)
-        row("with --analysis", verify.crossval(train, test, PLUS, folds=FOLDS, analysis=True), reference)
 
 
 if __name__ == "__main__":

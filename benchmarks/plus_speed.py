@@ -23,7 +23,7 @@ def main():
         fields = model.krige(data_dir() / "germany_grid" / "grid.nc", 100)
         report("100 joint draws of all 14 fields on two workers, s", best_time(fields.compute, 1))
     predict.main(model, "at most 4")
-    climatology.main(model=model)
+    climatology.main(5, model)
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ def info(
     if facts["kind"] == "model":
         model = gridpp.load(path)
         draws = model.posterior.data_vars if facts["family"] == "gumbel" else {}
-        scalars = {name: v for name, v in draws.items() if "station" not in v.dims}
+        scalars = {name: v for name, v in draws.items() if v.ndim == 2}
         facts["parameters"] = {name: {"mean": float(v.mean()), "sd": float(v.std())} for name, v in scalars.items()}
         text = repr(model)
     else:

@@ -1,4 +1,4 @@
-"""Files of each released format version stay readable. Those in v1/ are synthetic, and never rewritten."""
+"""Files of each released format version stay readable. Those in v1/ and v2/ are synthetic, and never rewritten."""
 
 import shutil
 from importlib import metadata
@@ -14,9 +14,10 @@ import gridpp
 from gridpp._namesake import warn_of_namesake
 from gridpp.plot._files import plot_file
 
-V1 = Path(__file__).parent / "v1"
+V1, V2 = (Path(__file__).parent / name for name in ("v1", "v2"))
 
 
+@pytest.mark.filterwarnings("ignore:the model was fitted to months")
 def test_version_1_files_give_their_stored_predictions():
     model = gridpp.load(V1 / "model.nc")
     for source, fields, name in (
@@ -39,6 +40,21 @@ def test_version_1_climatologies_and_cross_validations_open(tmp_path):
     climate = gridpp.load(V1 / "model.nc").predict(table).climatology(thresholds=[14], return_periods=[2])
     np.testing.assert_allclose(climate.return_level, xr.load_dataset(V1 / "climatology.nc").return_level, atol=0.3)
     plot_file(V1 / "climatology.nc", tmp_path / "map.png", return_period=2)
+
+
+def test_a_version_2_model_gives_its_stored_analysis():
+    table = xr.load_dataset(V1 / "table.nc")
+    forecast = gridpp.load(V2 / "model.nc").predict(table[["vmax", "vmean"]], observations=table)
+    products = forecast.to_dataset(quantiles=[0.9], thresholds=[14], members=2)
+    xr.testing.assert_allclose(products.compute(), xr.load_dataset(V2 / "analysis.nc"), atol=0.02)
+
+
+def test_a_joint_model_survives_saving(plus_model, tmp_path):
+    plus_model.save(tmp_path / "model.nc")
+    loaded = gridpp.load(tmp_path / "model.nc")
+    xr.testing.assert_equal(loaded.posterior, plus_model.posterior)
+    assert (loaded.spec, repr(loaded)) == (plus_model.spec, repr(plus_model))
+    assert arviz.from_netcdf(tmp_path / "model.nc").posterior["field_correlation"].shape == (4, 100, 14, 14)
 
 
 def test_a_model_survives_saving_and_opens_in_arviz(small_model, tmp_path):

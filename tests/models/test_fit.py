@@ -93,7 +93,7 @@ def test_an_unconverged_fit_says_so_everywhere(small_table, monkeypatch, tmp_pat
     model = gridpp.load(tmp_path / "model.nc")
     assert "NOT CONVERGED" in repr(model)
     with pytest.warns(gridpp.ConvergenceWarning):
-        assert "did not converge" in model.predict(small_table).to_dataset().attrs["warning"]
+        assert "did not converge" in model.predict(small_table.isel(station=[0])).to_dataset().attrs["warning"]
 
 
 def test_diagnostics_catch_frozen_and_disagreeing_chains_and_heavy_weights():
@@ -157,7 +157,7 @@ def test_seeds_and_coinciding_stations(small_table):
 )
 def test_bad_tables_are_refused(small_table, change, message):
     with pytest.raises(gridpp.InputError, match=message):
-        gridpp.fit(change(small_table))
+        gridpp.fit(change(small_table), "spatbhm-2b")
 
 
 @pytest.mark.parametrize(

@@ -239,8 +239,8 @@ _FULL = GumbelSpec(
     },
 )
 _DERIVED: dict[str, Derived] = {
-    "vmax_around": Neighbourhood("vmax"),
-    "vmean_around": Neighbourhood("vmean"),
+    "vmax_around": Neighbourhood("vmax", 120),
+    "vmean_around": Neighbourhood("vmean", 120),
     "annual_sin": Harmonic("annual", "sin"),
     "annual_cos": Harmonic("annual", "cos"),
 }
