@@ -1,11 +1,13 @@
 """The three steps of the main job."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from gridpp._errors import InputError
+from gridpp._errors import InputError, OutputExists
 from gridpp.cli._archive import Crop, Grid, InputMember, Inputs, Name, OwnSites, Reading, Terrain
 from gridpp.models._default import DEFAULT
 
@@ -13,6 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
+    from gridpp.io._ledger import Ledger
     from gridpp.products._forecast import Forecast
 
 Output = Annotated[Path, Option("-o", "--output", help="The file or store to write.")]
@@ -166,3 +169,30 @@ def pending(output: Path, overwrite: bool, settings: dict[str, Any], *inputs: Pa
         print(f"{output} already holds this job's result.")
         return None
     return job
+
+
+@contextmanager
+def resuming(
+    output: Path, overwrite: bool, settings: dict[str, Any], *inputs: Path | str | None, extensible: bool = False
+) -> Iterator[tuple[str, "Ledger"] | None]:
+    """The job's id and its ledger, or None if the output already holds its result.
+
+    If the output is `extensible`, the caller decides whether one that exists may be replaced.
+    """
+    from gridpp.io._ledger import hold
+    from gridpp.io._unfinished import partial_folder, read_header
+
+    try:
+        job = pending(output, overwrite, settings, *inputs)
+    except OutputExists:
+        if not extensible:
+            raise
+        job = pending(output, True, settings, *inputs)
+    if job is None:
+        if read_header(partial_folder(output)):
+            with suppress(InputError), hold(output, False) as ledger:
+                ledger.drop_if_published()
+        yield None
+        return
+    with hold(output, overwrite) as ledger:
+        yield job, ledger

@@ -12,6 +12,7 @@ import xarray as xr
 
 from gridpp._errors import InputError
 from gridpp.io._format import check_version
+from gridpp.io._unfinished import check_finished
 
 PathLike = str | os.PathLike[str]
 #: The start of a GRIB message, up to its edition.
@@ -40,6 +41,7 @@ def _local(source: PathLike) -> Path:
 def format_of(path: Path) -> str | None:
     """One of zarr, netcdf, grib, zip, bz2 and gzip, by content: the names of downloads often mislead."""
     if path.is_dir():
+        check_finished(path)
         return "zarr" if any((path / name).exists() for name in ("zarr.json", ".zgroup")) else None
     if not path.is_file():
         raise InputError(f"{path}: this is not a regular file, or a link to nothing. Check the path.")
@@ -59,6 +61,7 @@ def expand(sources: PathLike | Iterable[PathLike]) -> list[Path]:
         if not isinstance(source, str | os.PathLike):
             raise InputError(f"Expected a path or a pattern such as 'days/*.nc', not a {type(source).__name__}.")
         path = _local(source)
+        check_finished(path)
         matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
         if not matches:
             raise InputError(f"{source}: no such file, and none matches it as a pattern. Check the path.")
@@ -73,6 +76,7 @@ def open_file(path: PathLike, **options: Any) -> xr.Dataset:
     if is_url(path):
         return open_as("zarr", str(path), path, **options)
     path = _local(path)
+    check_finished(path)
     if not path.exists():
         raise InputError(f"{path}: no such file. Check the path.")
     kind = format_of(path)

@@ -151,7 +151,7 @@ def _jsonable(value: Any) -> Any:
 def staged(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """Yield a temporary path, and move what is written there to `path` if the block succeeds."""
     path = Path(path).expanduser()
-    _check_free(path, overwrite)
+    check_free(path, overwrite)
     target = path.resolve()
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -161,7 +161,7 @@ def staged(path: PathLike, overwrite: bool) -> Iterator[Path]:
     try:
         temporary, old = folder / f"new{path.suffix}", folder / "old"
         yield temporary
-        _check_free(path, overwrite)  # another job may have finished meanwhile
+        check_free(path, overwrite)  # another job may have finished meanwhile
         try:
             if target.exists() and (target.is_dir() or temporary.is_dir()):
                 target.rename(old)
@@ -187,7 +187,7 @@ def _existing_attrs(path: Path) -> dict[str, Any]:
         return {}
 
 
-def _check_free(path: Path, overwrite: bool) -> None:
+def check_free(path: Path, overwrite: bool) -> None:
     if path.exists():
         if KIND not in _existing_attrs(path):
             raise InputError(
@@ -209,7 +209,7 @@ def is_done(path: PathLike, job: str, overwrite: bool) -> bool:
     _check_suffix(path)
     if not overwrite and _existing_attrs(path).get(JOB) == job:
         return True
-    _check_free(path, overwrite)
+    check_free(path, overwrite)
     return False
 
 
@@ -225,5 +225,9 @@ def job_id(settings: Mapping[str, Any], *paths: PathLike | None) -> str:
                 if file.is_file():
                     status = file.stat()
                     files.append((str(file), status.st_size, status.st_mtime_ns))
-    text = json.dumps([__version__, settings, files], sort_keys=True, default=_jsonable)
+    return digest([__version__, settings, files])
+
+
+def digest(value: Any) -> str:
+    text = json.dumps(value, sort_keys=True, default=_jsonable)
     return hashlib.sha256(text.encode()).hexdigest()[:20]
