@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from dask.system import CPU_COUNT
@@ -17,7 +17,7 @@ _ENVIRONMENT = _ONE_THREAD | {"MALLOC_TRIM_THRESHOLD_": str(16 * 2**20), "MALLOC
 
 
 @contextmanager
-def connect(workers: int | None = None, scheduler: str | None = None) -> Iterator[Client]:
+def connect(workers: int | None = None, scheduler: str | None = None, files: Iterable[object] = ()) -> Iterator[Client]:
     """A client that is Dask's default within the block.
 
     It joins the cluster at the address `scheduler`, or else starts `workers` single-threaded processes (by default

@@ -1,19 +1,71 @@
-"""Showing the progress of work on a cluster."""
+"""Running work on a cluster, with its progress shown."""
 
-import time
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from itertools import islice
+from typing import Any, TypeVar
 
 from dask.delayed import Delayed
-from distributed import Client, futures_of, wait
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from distributed import Client, Future, futures_of, wait
 
-from gridpp._errors import warn
+from gridpp.cluster._display import display
+from gridpp.cluster._watch import Watch, explaining_failures
 
 _POLL_SECONDS = 0.25
-_PATIENCE_SECONDS = 30
+_FAILED = ("error", "cancelled")
+
+Name = TypeVar("Name")
+
+
+def run_units(
+    client: Client,
+    units: Iterable[tuple[Name, Any]],
+    finished: Callable[[Name, Any], object],
+    label: str,
+    *,
+    total: int,
+    done: int = 0,
+    in_flight: int | None = None,
+    ordered: bool = False,
+) -> None:
+    """Compute each `(name, collection)` of `units`, and call `finished(name, result)` in this thread.
+
+    `units` is read only as places become free, so a generator builds each graph just in time. There are `in_flight`
+    places, by default two for each thread that the cluster has at the moment. `total` includes the `done` units of an
+    earlier run. With `ordered`, results are handed over in the order of `units`, which makes sums repeatable.
+
+    The first unit to fail cancels the rest and raises its own exception, once the finished ones are handed over.
+    """
+    units, changed = iter(units), threading.Event()
+    flying: list[tuple[Name, Future]] = []
+    with _cancelling(client, lambda: [future for _, future in flying]), display(label, total, done) as show:
+        watch = Watch(client)
+        while True:
+            places = in_flight or 2 * max(watch.threads, 1)
+            # One at a time: building a hundred graphs must not hold up the record of finished units.
+            for name, collection in islice(units, int(len(flying) < places)):
+                flying.append((name, client.compute(collection)))
+                flying[-1][1].add_done_callback(lambda _: changed.set())
+                changed.set()
+            if not flying:
+                return watch.look(last=True)
+            changed.wait(_POLL_SECONDS)
+            changed.clear()
+            failed = [future for _, future in flying if future.status in _FAILED]
+            while (ready := _first_finished(flying[:1] if ordered else flying)) is not None:
+                finished(flying[ready][0], flying[ready][1].result())
+                del flying[ready]
+                done += 1
+                changed.set()
+            for future in failed:
+                future.result()
+            watch.look()
+            show(done)
+
+
+def _first_finished(flying: list[tuple[Any, Future]]) -> int | None:
+    return next((index for index, (_, future) in enumerate(flying) if future.status == "finished"), None)
 
 
 def wait_with_progress(client: Client, collection: Any, label: str) -> None:
@@ -22,34 +74,32 @@ def wait_with_progress(client: Client, collection: Any, label: str) -> None:
     The first task to fail cancels the rest, and its own exception is raised.
     """
     futures = [client.compute(collection)] if isinstance(collection, Delayed) else futures_of(collection)
+    with _cancelling(client, lambda: futures), display(label) as show:
+        most, watch = 1, Watch(client)
+        while waiting := [future for future in futures if future.status != "finished"]:
+            for future in waiting:
+                if future.status in _FAILED:
+                    future.result()
+            left = _tasks_left(client, waiting)
+            most = max(most, left)
+            if left:
+                show(1 - left / most)
+            watch.look()
+            with suppress(TimeoutError):
+                wait(waiting[-1:], timeout=_POLL_SECONDS)
+        watch.look(last=True)
+
+
+@contextmanager
+def _cancelling(client: Client, futures: Callable[[], list[Future]]) -> Iterator[None]:
     try:
-        with _display(label) as show:
-            _follow(client, futures, show)
+        with explaining_failures(client):
+            yield
     except BaseException:
-        with suppress(Exception):  # the cluster may be what failed
-            client.cancel(futures)
+        if client.status == "running":
+            with suppress(Exception):  # the cluster may be what failed
+                client.cancel(futures())
         raise
-
-
-def _follow(client: Client, futures: list[Any], show: Callable[[float], None]) -> None:
-    most, patience = 1, time.monotonic() + _PATIENCE_SECONDS
-    while True:
-        for future in futures:
-            if future.status in ("error", "cancelled"):
-                future.result()
-        futures = [future for future in futures if future.status != "finished"]
-        if not futures:
-            return
-        left = _tasks_left(client, futures)
-        most = max(most, left)
-        if left:
-            show(1 - left / most)
-        if time.monotonic() > patience:
-            patience = float("inf")
-            if not client.nthreads():
-                warn("The cluster has no workers. The job waits until one joins.")
-        with suppress(TimeoutError):
-            wait(futures[-1:], timeout=_POLL_SECONDS)
 
 
 def _tasks_left(client: Client, futures: list[Any]) -> int:
@@ -66,28 +116,3 @@ def _tasks_left(client: Client, futures: list[Any]) -> int:
         return sum(group.states[state] for group in groups.values() for state in unfinished)
 
     return int(client.run_on_scheduler(count, keys=[future.key for future in futures]))
-
-
-@contextmanager
-def _display(label: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function that shows the fraction done."""
-    console = Console(stderr=True, markup=False, highlight=False)
-    if console.is_terminal or console.is_jupyter:
-        columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-        with Progress(*columns, console=console, redirect_stdout=False) as progress:
-            task = progress.add_task(label, total=1)
-            yield lambda fraction: progress.update(task, completed=fraction)
-            progress.update(task, completed=1)
-        return
-
-    start, shown = time.monotonic(), 0
-
-    def show(fraction: float) -> None:
-        nonlocal shown
-        if (quarters := int(4 * fraction)) > shown:
-            shown = quarters
-            console.print(f"{label}: {fraction:.0%}")
-
-    console.print(f"{label}: started")
-    yield show
-    console.print(f"{label}: done in {time.monotonic() - start:.1f} s")
