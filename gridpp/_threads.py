@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 
@@ -32,3 +33,12 @@ def single_blas_thread() -> Iterator[None]:
         if limit is not None:
             with _lock:
                 limit.restore_original_limits()
+
+
+def keep_single_blas_thread() -> bool:
+    """Set the limit for the life of a worker, and tell whether it took hold."""
+    with _lock:
+        _blas().limit(limits=1)
+        # Some builds keep the limit for each thread, and tasks run in others than this.
+        with ThreadPoolExecutor(1) as other:
+            return other.submit(lambda: all(library.num_threads == 1 for library in _blas().lib_controllers)).result()

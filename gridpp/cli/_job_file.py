@@ -32,8 +32,11 @@ class Step:
     settings: dict[str, Any]
 
 
-def steps_of(job: Mapping[str, Any], commands: Mapping[str, Any]) -> list[Step]:
-    """Each table of the file with the options of the command of its name. All are checked before any runs."""
+def steps_of(job: Mapping[str, Any], commands: Mapping[str, Any], cluster: dict[str, Any]) -> list[Step]:
+    """Each table of the file with the options of the command of its name. All are checked before any runs.
+
+    `cluster` overrules the workers and scheduler of every step.
+    """
     job = {key.replace("-", "_"): value for key, value in job.items()}
     if unknown := [key for key in job if key not in (*_STEPS, *_SHARED)]:
         raise InputError(f"there is no step or setting {some(unknown)}. There are {some([*_STEPS, *_SHARED], 20)}.")
@@ -52,7 +55,7 @@ def steps_of(job: Mapping[str, Any], commands: Mapping[str, Any]) -> list[Step]:
                 raise InputError(f"{label} has no setting {some(unknown)}. It has {some(options, 30)}.")
             fitted = [step.settings for step in steps if step.name == "fit" and name == "crossval"]
             like_fit = {key: fitted[-1].get(key) for key in ("model", "target", "drop_gross_errors")} if fitted else {}
-            settings = _implied(name, job, own, made) | like_fit | {"output": default} | own
+            settings = _implied(name, job, own, made) | like_fit | {"output": default} | own | cluster
             settings = {key: v for key, v in settings.items() if key in options and v is not None and v is not False}
             arguments = _arguments(settings, options, label)
             try:

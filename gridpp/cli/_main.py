@@ -10,6 +10,7 @@ import typer
 from gridpp._errors import GridppWarning, InputError
 from gridpp._version import __version__
 from gridpp.cli import _climatology, _demo, _export, _info, _job, _plot, _prepare, _run, _verify
+from gridpp.cli._signals import stopping_at_sigterm
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -58,7 +59,8 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("default", GridppWarning)
         warnings.showwarning = partial(_show_once, set())
         try:
-            app([word for word in arguments if word != "--debug"], prog_name="gridpp")
+            with stopping_at_sigterm():
+                app([word for word in arguments if word != "--debug"], prog_name="gridpp")
         except Exception as error:
             if "--debug" in arguments:
                 raise

@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import os
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,18 +19,30 @@ def run(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace the outputs of steps that have changed.")
     ] = False,
+    workers: Annotated[int | None, typer.Option(min=1, help="Run every step on so many local workers.")] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDRESS", help="Run every step on this Dask scheduler. [default: $DASK_SCHEDULER_ADDRESS]"
+        ),
+    ] = None,
 ) -> None:
-    """Run a chain of commands from one file, skipping finished steps.
+    """Run a chain of commands from one file, skipping finished steps and continuing unfinished ones.
 
     Example: gridpp run job.toml
     """
     from gridpp.io._toml import read_toml
 
+    if workers is not None and scheduler is not None:
+        raise InputError("--workers starts a local cluster and --scheduler joins a running one. Give only one of them.")
+    if workers is None:
+        scheduler = scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS") or None
+    cluster = {"workers": workers, "scheduler": scheduler} if workers or scheduler else {}
     root: Any = context.find_root().command
     settings, ledger = read_toml(job), job.resolve().with_name(f".{job.name}.done")
     with contextlib.chdir(job.resolve().parent):
         try:
-            steps = steps_of(settings, root.commands)
+            steps = steps_of(settings, root.commands, cluster)
         except InputError as error:
             raise InputError(f"{job}: {error}") from None
         for step in steps:
@@ -37,6 +51,7 @@ def run(
                 _run_step(root.commands[step.name], step, ledger, overwrite)
             except InputError as error:
                 raise InputError(f"{job}, {step.label}: {error}") from error
+            sys.stdout.flush()  # or a log has it after the next step's progress, and a killed job's not at all
 
 
 def _run_step(command: Any, step: Step, ledger: Path, overwrite: bool) -> None:
@@ -51,7 +66,7 @@ def _run_step(command: Any, step: Step, ledger: Path, overwrite: bool) -> None:
         print(f"{picture} already holds this job's result.")
         return
     try:
-        invoke()
+        invoke()  # first without --overwrite, so that a step continues or extends its output where it can
     except OutputExists:
         if not overwrite:
             raise

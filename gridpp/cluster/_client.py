@@ -1,67 +1,109 @@
 """Starting or joining a Dask cluster."""
 
 import logging
-import os
+import ssl
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from pathlib import Path
 
-from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+import dask
+from distributed import Client, Security
+from distributed.comm import CommClosedError
 
-from gridpp._errors import InputError, check_count
+from gridpp._errors import InputError
+from gridpp.cluster._admission import admit_workers
+from gridpp.cluster._embedded import embedded
+from gridpp.cluster._watch import explaining_failures
 
 _TIMEOUT_SECONDS = 5
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-# Under Dask's own setting, glibc hands every small matrix back to the system, and page faults slow the fits.
-_ENVIRONMENT = _ONE_THREAD | {"MALLOC_TRIM_THRESHOLD_": str(16 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(4 * 2**20)}
+#: A model travels in the graph, since scattered data would be lost with the worker that holds it.
+_CONFIG = {"distributed.admin.large-graph-warning-threshold": "1GB"}
+_HUNG_UP = (ssl.SSLError, ConnectionResetError, BrokenPipeError)
+_TLS_FILES = {
+    "tls_ca_file": "DASK_DISTRIBUTED__COMM__TLS__CA_FILE",
+    "tls_client_cert": "DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT",
+    "tls_client_key": "DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY",
+}
 
 
 @contextmanager
 def connect(workers: int | None = None, scheduler: str | None = None, files: Iterable[object] = ()) -> Iterator[Client]:
     """A client that is Dask's default within the block.
 
-    It joins the cluster at the address `scheduler`, or else starts `workers` single-threaded processes (by default
-    one a usable core) that listen on the loopback interface only.
+    It joins the cluster at the address `scheduler`, whose workers must have this version of gridpp and see `files`
+    (paths or patterns). Or else it starts `workers` single-threaded processes (by default one a usable core and GB)
+    that listen on the loopback interface only.
     """
     if workers is not None and scheduler is not None:
         raise InputError("--workers starts a local cluster and --scheduler joins a running one. Give only one of them.")
-    with _local(CPU_COUNT if workers is None else workers) if scheduler is None else _join(scheduler) as client:
+    cluster = embedded(workers) if scheduler is None else _joined(scheduler)
+    with dask.config.set(_CONFIG), cluster as client, explaining_failures(client):
+        if scheduler is not None:
+            admit_workers(client, files)
         yield client
 
 
+@contextmanager
+def _joined(scheduler: str) -> Iterator[Client]:
+    # Dask logs a traceback for every call that a lost scheduler breaks, where we give one message.
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
+    try:
+        with _join(scheduler) as client:
+            yield client
+    finally:
+        logger.setLevel(level)
+
+
 def _join(scheduler: str) -> Client:
+    encrypted = scheduler.startswith("tls://")
+    if encrypted:
+        _check_certificates(scheduler)
     try:
         return Client(scheduler, timeout=_TIMEOUT_SECONDS)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"{scheduler}: cannot reach a Dask scheduler there ({error}). Check that it is running and that the "
-            "address reads like tcp://HOST:8786, or leave out --scheduler to work locally."
-        ) from error
-
-
-@contextmanager
-def _local(workers: int) -> Iterator[Client]:
-    check_count("workers", workers)
-    with ExitStack() as stack:
-        stack.callback(_restore, {name: os.environ.get(name) for name in _ENVIRONMENT})
-        # These are read as a worker starts, and Dask's own defaults yield to the user's environment.
-        os.environ.update(_ENVIRONMENT)
-        cluster = LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            processes=True,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            silence_logs=logging.CRITICAL,
-        )
-        stack.enter_context(cluster)
-        yield stack.enter_context(Client(cluster))
-
-
-def _restore(environment: dict[str, str | None]) -> None:
-    for name, value in environment.items():
-        if value is None:
-            os.environ.pop(name, None)
+        causes = list(_causes(error))
+        if any(isinstance(cause, ssl.SSLCertVerificationError) for cause in causes):
+            problem = "the scheduler's certificate has expired, or is not signed by the authority in "
+            problem += f"{_TLS_FILES['tls_ca_file']}. Use the certificates that were made with the scheduler's."
+        elif encrypted and (isinstance(error, CommClosedError) or any(isinstance(cause, _HUNG_UP) for cause in causes)):
+            problem = "the scheduler refused this client's certificate, or does not use TLS. Use a certificate that "
+            problem += "has not expired, from the authority that signed the scheduler's."
+        elif not encrypted and Security().require_encryption:
+            problem = "Dask's configuration requires encryption. Give an address like tls://HOST:8786."
+        elif isinstance(error, CommClosedError):
+            problem = "the connection was closed at once. If the scheduler uses TLS, give tls://HOST:PORT and a "
+            problem += "certificate."
         else:
-            os.environ[name] = value
+            problem = (
+                f"cannot reach a Dask scheduler there ({error}). Check that it is running and that the address reads "
+                "like tcp://HOST:8786 or tls://HOST:8786, or leave out --scheduler to work locally."
+            )
+        raise InputError(f"{scheduler}: {problem}") from error
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__ or getattr(error, "real_error", None) or error.__context__
+
+
+def _check_certificates(scheduler: str) -> None:
+    security = Security()
+    for field, variable in _TLS_FILES.items():
+        value = getattr(security, field)
+        if not value and field != "tls_client_key":  # the key may be in the certificate's file
+            raise InputError(
+                f"{scheduler}: TLS needs a certificate. Name the files in {', '.join(_TLS_FILES.values())}, or under "
+                "distributed.comm.tls in Dask's configuration."
+            )
+        if value and "\n" not in value and not Path(value).is_file():
+            raise InputError(f"{value}: there is no such file for TLS. Correct {variable}, or Dask's configuration.")
+    try:
+        security.get_connection_args("client")
+    except OSError as error:
+        raise InputError(
+            f"{scheduler}: the certificate cannot be loaded ({error}). Check that {', '.join(_TLS_FILES.values())} "
+            "name readable PEM files, and that the key is the certificate's."
+        ) from error
