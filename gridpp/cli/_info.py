@@ -22,10 +22,17 @@ def info(
     """
     import gridpp
     from gridpp.io._files import format_of
-    from gridpp.io._format import KIND
+    from gridpp.io._format import KIND, UNITS
     from gridpp.io._output import open_stored, read_attrs
+    from gridpp.io._unfinished import in_progress, progress
     from gridpp.models._gross_errors import in_words
 
+    if (unfinished := progress(path)) and (not path.exists() or str(path.resolve()) == unfinished["folder"]):
+        words = f"{path} is unfinished: {in_progress(unfinished)}"
+        print(json.dumps({"kind": "unfinished", **unfinished}, indent=2) if as_json else words)
+        return
+    if unfinished:
+        warn(f"{path} is whole, but a job that replaces or extends it is unfinished: {in_progress(unfinished)}")
     archive = _other_format(path) if path.exists() and format_of(path) not in ("netcdf", "zarr") else None
     attrs = read_attrs(path) if archive is None else archive.attrs
     facts: dict[str, Any] = {
@@ -35,6 +42,7 @@ def info(
         is_json = KIND in attrs and key in ("specification", "training", "diagnostics", "settings")
         facts.setdefault(key, json.loads(value) if is_json else value)
     facts.pop(KIND, None)
+    facts.pop(UNITS, None)
     if facts["kind"] == "model":
         model = gridpp.load(path)
         draws = model.posterior.data_vars if facts["family"] == "gumbel" else {}

@@ -1,7 +1,8 @@
 """The three steps of the main job."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from gridpp.io._ledger import Ledger
+    from gridpp.io._work import Work
     from gridpp.products._forecast import Forecast
 
 Output = Annotated[Path, Option("-o", "--output", help="The file or store to write.")]
@@ -78,17 +80,16 @@ def krige(
     Example: gridpp krige model.nc --grid grid.nc --draws 100 -o fields.zarr
     """
     import gridpp
-    from gridpp.cluster._client import connect
-    from gridpp.io._output import check_space
     from gridpp.io.archives._grid import as_grid
+    from gridpp.products._batches import fields_work
 
     settings: dict[str, Any] = {"draws": draws, "scheme": scheme, "slice_rows": slice_rows, "halo_rows": halo_rows}
     reading = Reading(grid, name, crop)
-    if job := pending(output, overwrite, {**settings, **reading.settings, "seed": seed}, model, *reading.files):
-        fields = gridpp.load(model).krige(as_grid(grid, **reading.settings), seed=seed, **settings)
-        check_space(fields, output)
-        with connect(workers, scheduler) as client:
-            write_on(client, fields, output, overwrite, "Drawing fields", job)
+    with resuming(output, overwrite, {**settings, **reading.settings, "seed": seed}, model, *reading.files) as held:
+        if held:
+            cells = as_grid(grid, **reading.settings)
+            work = fields_work(gridpp.load(model).krige(cells, seed=seed, **settings), cells)
+            _write_units(work, *held, "krige", "Drawing fields", workers, scheduler, [])
 
 
 def predict(
@@ -118,19 +119,44 @@ def predict(
     Example: gridpp predict model.nc rea6/ --grid grid.nc --quantile 0.99 --threshold 25 -o gusts.zarr
     """
     import gridpp
-    from gridpp.cluster._client import connect
-    from gridpp.io._output import check_space
+    from gridpp.io._work import content_digest
+    from gridpp.products._batches import in_bands, prediction_work
 
     settings: dict[str, Any] = {"quantiles": quantile or [], "thresholds": threshold or [], "members": members}
     settings["seed"], reading = seed, Reading(grid, name, crop, input_member)
     options: dict[str, Any] = {"observations": observations, "terrain": terrain, "own_sites": own_sites}
     files = (model, *inputs, *reading.files, fields, observations, terrain)
-    if job := pending(output, overwrite, settings | reading.settings | switched_on(**options), *files):
-        forecast = reading.forecast(gridpp.load(model), inputs, fields, **options)
-        check_space(forecast.to_dataset(**settings), output)  # refuses bad settings before a cluster starts
-        with connect(workers, scheduler) as client:
-            products = kriged_on(client, forecast).to_dataset(**settings)
-            write_on(client, products, output, overwrite, "Predicting", job)
+    given = settings | reading.settings | switched_on(**options)
+    with resuming(output, overwrite, given, *files, extensible=True) as held:
+        if held:
+            loaded = gridpp.load(model)
+            draws: Any = fields and in_bands(fields.absolute(), loaded._fitted.fingerprint)
+            forecast = reading.forecast(loaded, inputs, draws, **options)
+            whole = {"fields": fields, "observations": observations}
+            others = {"options": given} | {key: content_digest(path) for key, path in whole.items() if path}
+            work = prediction_work(forecast, settings, others)
+            _write_units(work, *held, "predict", "Predicting", workers, scheduler, [*inputs, fields])
+
+
+def _write_units(
+    work: "Work",
+    job: str,
+    ledger: "Ledger",
+    command: str,
+    label: str,
+    workers: int | None,
+    scheduler: str | None,
+    files: list[Any],
+) -> None:
+    from gridpp.cluster._client import connect
+    from gridpp.cluster._progress import run_units
+    from gridpp.io._resume import write_in_units
+
+    with ExitStack() as stack:
+        # Started when first needed, so that a refusal comes at once.
+        client = cache(lambda: stack.enter_context(connect(workers, scheduler, [*files, ledger.folder])))
+        write_in_units(work, ledger, command, job, lambda *given, total: run_units(client(), *given, total=total), label)
+    print(f"Wrote {ledger.output}")
 
 
 def kriged_on(client: "Client", forecast: "Forecast") -> "Forecast":

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import xarray as xr
 
@@ -110,7 +111,13 @@ def read_attrs(path: PathLike) -> dict[str, Any]:
 
 
 def open_stored(path: PathLike) -> xr.Dataset:
-    """Open one of our outputs lazily, in the chunks it has on disk."""
+    """Open one of our outputs lazily, in the chunks or shards it has on disk."""
     dataset = open_file(path, chunks={}, decode_timedelta=False)
+    sharded = {name: v.encoding["shards"] for name, v in dataset.variables.items() if v.encoding.get("shards")}
+    if sharded:
+        unchunked = open_file(path, decode_timedelta=False)
+        for name, shards in sharded.items():
+            sizes = dict(zip(dataset.variables[name].dims, shards, strict=True))
+            dataset.variables[name].data = unchunked.variables[name].chunk(sizes, name=f"shards-{uuid4().hex}").data
     check_version(dataset.attrs, path)
     return dataset

@@ -13,6 +13,8 @@ _LATER_VERSIONS = {"model": 2}
 KIND = "gridpp_kind"
 #: A digest of the inputs and settings that made an output.
 JOB = "gridpp_job"
+#: The record of a prediction's units of work, by which a later job can extend it.
+UNITS = "gridpp_units"
 #: Says that data are synthetic or interpolated. It passes into all that is made from them.
 DATA_NOTE = "data_note"
 

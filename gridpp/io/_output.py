@@ -22,7 +22,8 @@ from gridpp._version import __version__
 from gridpp.io._cf import describe_coordinates
 from gridpp.io._crs import with_grid_mapping
 from gridpp.io._files import PathLike, expand, is_url, open_stored, read_attrs
-from gridpp.io._format import JOB, KIND, stamp
+from gridpp.io._format import JOB, KIND, UNITS, stamp
+from gridpp.io._shards import set_layout
 
 __all__ = ["check_space", "is_done", "job_id", "open_stored", "read_attrs", "staged", "write", "write_with"]
 
@@ -45,24 +46,32 @@ def write_with(dataset: xr.Dataset, path: PathLike, overwrite: bool, run: Callab
         raise InputError(f"Only a Dataset can be written, not a {type(dataset).__name__}. Use .to_dataset(name=...).")
     _check_suffix(Path(path))
     check_space(dataset, path)
-    dataset = _storable(dataset)
+    dataset = storable(dataset)
     with staged(path, overwrite) as temporary:
         if temporary.suffix == ".nc":
-            _as_cf_labels(dataset)
+            as_cf_labels(dataset)
             run(dataset.to_netcdf(temporary, engine="netcdf4", compute=False))
             return
+        set_layout(dataset)
         store: Any = _StagedStore(temporary)
         run(dataset.to_zarr(store, mode="w", zarr_format=3, consolidated=False, compute=False))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-            zarr.consolidate_metadata(store)
+        consolidate(temporary)
 
 
-def check_space(dataset: xr.Dataset, path: PathLike) -> None:
-    """Refuse an output that cannot fit on its disk, and warn of a zarr store that fits only if it compresses well."""
+def consolidate(store: Path) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        zarr.consolidate_metadata(store)
+
+
+def check_space(dataset: xr.Dataset, path: PathLike, share: float = 1) -> None:
+    """Refuse an output that cannot fit on its disk, and warn of a zarr store that fits only if it compresses well.
+
+    `share` is the part of a zarr store that is still to be written.
+    """
     path = Path(path).expanduser()
     folder = next(parent for parent in path.resolve().parents if parent.exists())
-    usage, size = shutil.disk_usage(folder), dataset.nbytes
+    usage, size = shutil.disk_usage(folder), int(dataset.nbytes * (share if path.suffix == ".zarr" else 1))
     if size <= usage.free or usage.total == 0:  # some network file systems report no size
         return
     facts = f"{path}: the output holds {bytes_text(size)}, but only {bytes_text(usage.free)} are free in {folder}."
@@ -80,9 +89,10 @@ class _StagedStore(LocalStore):
         await super().set(key, value)
 
 
-def _storable(dataset: xr.Dataset) -> xr.Dataset:
+def storable(dataset: xr.Dataset) -> xr.Dataset:
     dataset = with_grid_mapping(dataset.drop_encoding())
     dataset.attrs = _plain(stamp("dataset") | dataset.attrs)
+    dataset.attrs.pop(UNITS, None)  # it describes the store that the Dataset came from
     for name, variable in list(dataset.variables.items()):
         if variable.dtype.kind in "UT":  # zarr 3 has no specification for strings of fixed length
             variable = variable.to_base_variable().astype(object)
@@ -113,7 +123,7 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _as_cf_labels(dataset: xr.Dataset) -> None:
+def as_cf_labels(dataset: xr.Dataset) -> None:
     """CF wants a 1-D variable named after its dimension to be numeric. As characters, station ids have two."""
     for name, index in dataset.indexes.items():
         if name in dataset.dims and index.inferred_type == "string":

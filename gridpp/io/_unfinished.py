@@ -56,7 +56,7 @@ def progress(path: Path) -> dict[str, Any] | None:
     return facts | {"total": header.get("total", 0), "folder": str(folder)}
 
 
-def in_words(facts: dict[str, Any]) -> str:
+def in_progress(facts: dict[str, Any]) -> str:
     done = "{command} has done {finished} of {total} units of work".format(**facts)
     return (
         f"{done if facts['total'] else 'the job has only just started'}. If it has stopped, run the same command again."
@@ -65,4 +65,4 @@ def in_words(facts: dict[str, Any]) -> str:
 
 def check_finished(path: Path) -> None:
     if (path.name.endswith(_SUFFIX) or not path.exists()) and (facts := progress(path)):
-        raise InputError(f"{path}: this output is unfinished: {in_words(facts)}")
+        raise InputError(f"{path}: this output is unfinished: {in_progress(facts)}")

@@ -23,8 +23,8 @@ from gridpp.products._coefficients import form_of, joint_moments, lazy, local_st
 from gridpp.products._predictors import Regression
 from gridpp.products._scope import checking_distance
 
-_CASES_PER_CHUNK = 2_000_000
-_RESULTS_PER_CHUNK = 40_000_000
+CASES_PER_CHUNK = 2_000_000
+RESULTS_PER_CHUNK = 40_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,7 @@ class Cases:
     anchors: Anchors
     in_memory: dict[str, np.ndarray]  # the inputs that can be checked without computing
     own_sites: bool
+    bands: da.Array  # the coefficients in the chunks in which they are made
 
     @property
     def law(self) -> Callable[..., np.ndarray]:
@@ -61,8 +62,25 @@ class Cases:
         per_step = results * prod(map(max, places))
         remedy = "Ask for fewer, or chunk the input in space."
         check_bytes(f"{results:,} members or levels for one step of one chunk", 4 * per_step, remedy)
-        steps = max(1, _RESULTS_PER_CHUNK // per_step)
+        steps = max(1, RESULTS_PER_CHUNK // per_step)
         return self if max(times) <= steps else replace(self, raw=[values.rechunk({0: steps}) for values in self.raw])
+
+    def in_chunks(self, sizes: tuple[int, ...]) -> "Cases":
+        """With these chunks over (time, *places)."""
+        static, daily = (-1, *sizes[1:]), (sizes[0], -1)
+        # Stored draws are copied tile by tile, so that a unit of work need not decode whole maps for each.
+        bands = recut(self.bands, static).map_blocks(np.ascontiguousarray) if self.joint_draws else self.bands
+        is_whole = sizes[1:] == self.raw[0].shape[1:]
+        return replace(
+            self,
+            raw=[recut(values, sizes) for values in self.raw],
+            standard=recut(self.standard, static),
+            coefficients=recut(bands, static),
+            bands=bands,
+            fixed=[recut(values, sizes[1:]) for values in self.fixed],
+            harmonics=[recut(values, daily) for values in self.harmonics],
+            anchors=Anchors([recut(v, daily) for v in self.anchors.values], self.anchors.cells if is_whole else None),
+        )
 
     @property
     def _index(self) -> str:
@@ -89,6 +107,11 @@ class Cases:
             token="predict",
             meta=np.empty((0,) * (len(index) + 1), np.float32),
         )
+
+
+def recut(values: da.Array, sizes: tuple[int, ...]) -> da.Array:
+    """Rechunk in one stage. With more, a chunk could depend on far more of the archive than it overlaps."""
+    return values.rechunk(sizes, threshold=2**40, method="tasks")
 
 
 def build_cases(
@@ -127,6 +150,7 @@ def build_cases(
         anchors=anchors,
         in_memory={name: values.to_numpy() for name, values in variables.items() if values.chunks is None},
         own_sites=own_sites,
+        bands=coefficients,
     )
 
 
@@ -188,7 +212,7 @@ def _layout(data: xr.Dataset, variables: dict[str, xr.DataArray]) -> tuple[dict[
     shape = tuple(sizes.values())
     if full[0].chunks and set(full[0].dims) == set(sizes):
         return sizes, tuple(full[0].variable.chunksizes[dim] for dim in sizes)
-    return sizes, da.core.normalize_chunks((max(1, _CASES_PER_CHUNK // int(np.prod(shape[1:]))), *shape[1:]), shape)
+    return sizes, da.core.normalize_chunks((max(1, CASES_PER_CHUNK // int(np.prod(shape[1:]))), *shape[1:]), shape)
 
 
 def _chunk(

@@ -158,7 +158,16 @@ def stored_draws(fields: xr.Dataset, names: list[str], sizes: dict[Hashable, int
     if missing := [name for name in names if name not in fields]:
         raise InputError(f"the fields lack {some(missing)}. Make them again with krige.")
     every = {"draw": fields.sizes["draw"], **sizes}
-    return da.concatenate([lazy(fields[name], every).astype(np.float32) for name in names])
+    first, shape = next(iter(sizes)), tuple(every.values())
+    rows = next((fields[name].chunksizes[first] for name in names if first in fields[name].chunksizes), -1)
+    chunks = da.core.normalize_chunks((-1, rows, *shape[2:]), shape)
+
+    def spread(values: xr.DataArray) -> da.Array:
+        if values.ndim == len(every):
+            return lazy(values, every, chunks)
+        return da.broadcast_to(da.asarray(values.variable.set_dims(list(every)).data).rechunk(-1), shape, chunks)
+
+    return da.concatenate([spread(fields[name].astype(np.float32)) for name in names])
 
 
 def _kriged_moments(posterior: Posterior, sites: Sites, *, names: list[str]) -> np.ndarray:

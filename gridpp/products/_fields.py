@@ -1,9 +1,13 @@
 """Joint draws of the coefficient fields on a grid, a few posterior rows to a Dask task."""
 
+from collections.abc import Hashable
+from typing import Any
+
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from gridpp._errors import InputError, check_count
 from gridpp._threads import single_blas_thread
@@ -16,6 +20,7 @@ from gridpp.spatial._kernels import embed
 from gridpp.spatial._plans import Plan, planning_factor, slice_plan, tile_plan
 from gridpp.spatial._simulation import draw_conditional
 
+_PLAN = "plan-"
 _CELLS_PER_TASK = 100_000
 _LARGEST_SLICE = 20_000  # points in a slice with its halo: a matrix of 3.2 GB
 
@@ -34,9 +39,13 @@ def coefficient_fields(
 
     model, place = shared(posterior), positions(posterior, grid, sizes, -1)
     rungs = [0.0 if slices else planning_factor(factor) for factor in posterior.elevation_factors()[rows]]
-    plans = {rung: dask.delayed(_plan, pure=True)(model, *place, rung, slices) for rung in set(rungs)}
+    token = tokenize(model, place, slices)
+    plans = {
+        rung: dask.delayed(_plan)(model, *place, rung, slices, dask_key_name=f"{_PLAN}{rung:016.6f}-{token}")
+        for rung in set(rungs)
+    }
     known = dask.delayed(_known, pure=True)(*place)
-    batch = max(1, _CELLS_PER_TASK // int(np.prod(shape)))
+    batch = draws_per_task(int(np.prod(shape)))
 
     def drawn(group: tuple[str, ...], start: int) -> da.Array:
         needed = [plans[rung] for rung in rungs[start : start + batch]]
@@ -58,6 +67,16 @@ def coefficient_fields(
     coords = {"draw": np.arange(draws), "posterior_index": ("draw", rows, {"long_name": "row of the posterior"})}
     fields = xr.Dataset(variables, grid.coords, provenance("fields", posterior, settings, grid))
     return with_grid_mapping(fields.assign_coords(coords))
+
+
+def draws_per_task(cells: int) -> int:
+    return max(1, _CELLS_PER_TASK // cells)
+
+
+def plan_keys(fields: xr.Dataset) -> list[Hashable]:
+    """The keys of the plans in the graph of these fields."""
+    graph: Any = fields.__dask_graph__()
+    return [*sorted(name for name in (graph.layers if graph else ()) if name.startswith(_PLAN))]
 
 
 def _check(
@@ -88,20 +107,22 @@ def _plan(
     elevation: np.ndarray,
     factor: float,
     slices: tuple[int, int] | None,
-) -> Plan:
+) -> dict[str, Any]:
+    """The parts of a `Plan`, as plain arrays that can be stored."""
     known = _known(lon, lat, elevation)
     if not known.any():
         raise InputError("the grid has no cell with a position and a terrain height.")
     targets = embed(lon[known], lat[known], elevation[known])
     if slices:
-        return slice_plan(posterior.points, targets, np.nonzero(known)[0], *slices)
-    return tile_plan(posterior.points, targets, posterior.spec.smoothness, factor)
+        return vars(slice_plan(posterior.points, targets, np.nonzero(known)[0], *slices))
+    return vars(tile_plan(posterior.points, targets, posterior.spec.smoothness, factor))
 
 
 def _draw(
-    posterior: Posterior, group: tuple[str, ...], start: int, plans: list[Plan], known: np.ndarray, seed: int
+    posterior: Posterior, group: tuple[str, ...], start: int, parts: list[dict[str, Any]], known: np.ndarray, seed: int
 ) -> np.ndarray:
     """Over (field, draw, *cells)."""
+    plans = [Plan(**{**each, "stations": int(each["stations"])}) for each in parts]
     out = np.full((len(group), len(plans), *known.shape), np.nan, dtype=np.float32)
     rows = (start + np.arange(len(plans))) % posterior.size
     roots = np.linalg.cholesky(posterior.covariances(group)[rows])

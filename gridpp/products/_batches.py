@@ -1,0 +1,110 @@
+"""Fields and predictions as units of work.
+
+A prediction's chunks follow from its grid and settings alone, not from the archive's length or files. So a unit is
+computed in the same way, to the last bit, whether the job is resumed, extended or run in one go.
+"""
+
+import copy
+import math
+from pathlib import Path
+from typing import Any
+
+import dask
+import xarray as xr
+from dask.core import flatten
+
+from gridpp.io._files import open_file, read_attrs
+from gridpp.io._format import KIND, check_version
+from gridpp.io._shards import CHUNK_STEPS
+from gridpp.io._work import Work, values_digest
+from gridpp.products._cases import CASES_PER_CHUNK, RESULTS_PER_CHUNK, Cases, recut
+from gridpp.products._coefficients import lazy
+from gridpp.products._fields import draws_per_task, plan_keys
+from gridpp.products._forecast import Forecast
+
+#: The last unit is computed again when the archive grows, so it should not be long.
+MOST_STEPS = 384
+#: A task holds the input of a unit, or of several that share the input's chunks, and one tile's coefficients.
+_CASES_PER_UNIT, _CASES_PER_TASK, _COEFFICIENTS_PER_TILE = 12_000_000, 48_000_000, 16_000_000
+_ROWS = 16
+
+
+def fields_work(fields: xr.Dataset, grid: xr.Dataset) -> Work:
+    fingerprint = _described(fields) | {"grid": values_digest(grid)}
+    return Work(fields, "draw", draws_per_task(grid.elevation.size), fingerprint, plan_keys(fields), "Plans")
+
+
+def prediction_work(forecast: Forecast, settings: dict[str, Any], others: dict[str, Any]) -> Work:
+    """`settings` are those of `to_dataset`. `others` is the fingerprint of what the forecast does not show."""
+    forecast, cases = copy.copy(forecast), forecast._cases
+    with dask.config.set(scheduler="threads"):
+        forecast._law = forecast._law.persist()
+    steps, together, is_table = cases.sizes["time"], 1, "station" in cases.sizes
+    is_kriged = isinstance(cases, Cases) and bool(forecast._fitted.spec.spatial)  # type: ignore[union-attr]
+    # A table is one unit, since the rounding of its reports is told from the whole record.
+    if not is_table:
+        results = max(settings["members"], 1 + len(settings["quantiles"]) + len(settings["thresholds"]))
+        steps, tile = _unit_shape(cases, results)
+        cells = math.prod(cases.raw[0].shape[1:])
+        together = max(1, min(round(max(cases.raw[0].chunks[0]) / steps), _CASES_PER_TASK // (steps * cells)))
+        cases = forecast._cases = cases.in_chunks((steps, *tile))
+    dataset = forecast.to_dataset(**settings)
+
+    inputs = [*cases.raw, *cases.anchors.values] if isinstance(cases, Cases) else []
+    if forecast._target in cases.data.data_vars:
+        observed = lazy(cases.data[forecast._target], cases.sizes, "auto" if is_table else cases.raw[0].chunks)
+        inputs.append(observed.rechunk({1: -1}) if is_table else observed)
+    if not is_table:
+        sizes = dict(zip(cases.sizes, (steps, *tile), strict=True))
+        for variable in dataset.variables.values():
+            if variable.chunks and "time" in variable.dims:
+                variable.data = recut(variable.data, tuple(sizes.get(dim, -1) for dim in variable.dims))
+    return Work(
+        dataset,
+        "time",
+        steps,
+        _described(dataset) | {"places": values_digest(cases.data.drop_dims("time"))} | others,
+        list(flatten(cases.bands.__dask_keys__())) if is_kriged else [],
+        "Coefficients",
+        inputs,
+        together,
+        open_end="min_values" in cases.data.attrs and not is_table,
+    )
+
+
+def in_bands(path: Path, model: str) -> xr.Dataset | Path:
+    """Stored fields in chunks of all draws and a few rows. Anything else is left for the model to refuse."""
+    attrs = read_attrs(path)
+    if (attrs.get(KIND), attrs.get("model_fingerprint")) != ("fields", model):
+        return path
+    check_version(attrs, path)
+    fields = open_file(path, decode_timedelta=False)
+    widest = max(fields.data_vars.values(), key=lambda array: array.ndim)
+    if widest.ndim < 2 or widest.dims[0] != "draw":
+        return path
+    rows = _rows(_COEFFICIENTS_PER_TILE // (len(fields.data_vars) * len(widest)), widest.shape[1:])
+    return fields.chunk({widest.dims[1]: rows})
+
+
+def _described(dataset: xr.Dataset) -> dict[str, Any]:
+    attrs = {key: value for key, value in dataset.attrs.items() if key not in ("model_fingerprint", "history")}
+    return {"model": dataset.attrs["model_fingerprint"], "settings": [attrs, sorted(map(str, dataset.data_vars))]}
+
+
+def _unit_shape(cases: Cases, results: int) -> tuple[int, tuple[int, ...]]:
+    """The steps in a unit, and the shape of its tiles, which are bands of whole rows."""
+    shape = cases.raw[0].shape[1:]
+    cells = math.prod(shape)
+    steps = _whole_chunks(min(MOST_STEPS, max(CASES_PER_CHUNK // cells, min(CHUNK_STEPS, _CASES_PER_UNIT // cells))))
+    rows = _rows(min(CASES_PER_CHUNK // steps, _COEFFICIENTS_PER_TILE // len(cases.coefficients)), shape)
+    most = RESULTS_PER_CHUNK // (results * rows * math.prod(shape[1:]))
+    return _whole_chunks(min(steps, most)), (rows, *shape[1:])
+
+
+def _whole_chunks(steps: int) -> int:
+    return steps // CHUNK_STEPS * CHUNK_STEPS or 2 ** (max(steps, 1).bit_length() - 1)
+
+
+def _rows(cells: int, shape: tuple[int, ...]) -> int:
+    rows = max(1, cells // math.prod(shape[1:]))
+    return shape[0] if rows >= shape[0] else rows // _ROWS * _ROWS or rows
