@@ -31,7 +31,7 @@ _REACH, _PER_UNIT = 16, 32
 
 
 class Totals(NamedTuple):
-    """Sums over whole periods: years, or one season or month of each year. `merge` joins those of different ones."""
+    """Sums over whole periods: years, or one season or month of each year."""
 
     days: np.ndarray  # (place, period, month): days with data
     sums: np.ndarray  # (place, month, 1 + threshold): of the mean and of each probability, averaged over draws
@@ -51,27 +51,26 @@ def accumulate(
     form: Form,
     bounds: np.ndarray,
     thresholds: np.ndarray,
+    onto: Totals | None = None,
 ) -> Totals:
     """The totals of `draws` (coefficient, draw, place) on the days of `design` (coefficient, time, place).
 
     Month m of period p has the days from bounds[p, m] up to bounds[p, m + 1]. Days with a NaN are skipped.
+    The sums of earlier periods in `onto` are continued in place.
     """
     (_, count, places), periods, months = draws.shape, len(bounds), bounds.shape[1] - 1
-    totals = Totals(
-        np.zeros((places, periods, months), np.int8),
+    before = onto or Totals(
+        np.zeros((places, 0, months), np.int8),
         np.zeros((places, months, 1 + thresholds.size)),
         np.zeros((places, months, RUNGS), _f),
         np.zeros((places, thresholds.size, count), _f),
         np.zeros((places, RUNGS, count), _f),
     )
+    totals = before._replace(days=np.zeros((places, periods, months), np.int8))
     by_place = [np.ascontiguousarray(a, _f) for a in (draws.transpose(2, 0, 1), design.T, offset.T)]
     law = form.n_location, _f(form.lower_tail), _censored_means(form.lower_tail)
     _accumulate(by_place[0], by_place[1], by_place[2], law, bounds, thresholds.astype(_f), *totals)
-    return totals
-
-
-def merge(first: Totals, second: Totals) -> Totals:
-    return Totals(np.concatenate([first.days, second.days], axis=1), *map(np.add, first[1:], second[1:]))
+    return totals._replace(days=np.concatenate([before.days, totals.days], axis=1))
 
 
 def _fit_ein() -> tuple[np.float32, ...]:

@@ -1,5 +1,7 @@
 """The climatology of a forecast, as a labelled Dataset."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -18,6 +20,7 @@ from gridpp.products._coefficients import marginal_draws
 from gridpp.products._periods import Group, chosen_months, groups, runs, training_months
 from gridpp.products._provenance import provenance
 from gridpp.products._streaming import stream
+from gridpp.products._tally import Pass, Region, Tally
 
 _SHORTEST, _LONGEST = 1.01, 10_000  # return periods
 _SPEED = "m s-1"
@@ -36,13 +39,15 @@ def climatology(
     classes: str | None,
     draws: int | None,
     seed: int,
+    compute: Callable[[Pass], da.Array] = stream,
 ) -> xr.Dataset:
+    """`compute` gives the rows of `Tally.summary` over (group, row, *places)."""
     _check(thresholds, return_periods, classes, draws, seed)
     times, places = cases.data.indexes.get("time"), dict(list(cases.sizes.items())[1:])
     chosen = chosen_months(times, posterior.training, months)
     steps = groups(times, chosen, by)
-    coefficients = _coefficients(posterior, cases, draws, seed)
-    rows = stream(cases, coefficients, steps, thresholds, return_periods)
+    count, tally = _count(posterior, cases, draws), Tally(cases.regression, thresholds, return_periods)
+    rows = compute(Pass(cases, steps, tally, count, partial(_coefficients, posterior, cases, count, seed)))
 
     variables = _variables(rows, list(places), posterior.target, thresholds.size, return_periods.size, _PER[by])
     if classes is not None:
@@ -64,7 +69,7 @@ def climatology(
 
     settings: dict[str, Any] = {"thresholds": thresholds.tolist(), "return_periods": return_periods.tolist()}
     settings |= {"by": by, "months": months, "classes": classes, "seed": seed}
-    settings["draws"] = len(coefficients) // len(cases.regression.columns)
+    settings["draws"] = count
     if cases.own_sites:
         settings["own_sites"] = True
     if cases.joint_draws:
@@ -92,20 +97,29 @@ def _check(
         )
 
 
-def _coefficients(posterior: Posterior, cases: Cases, draws: int | None, seed: int) -> da.Array:
+def _count(posterior: Posterior, cases: Cases, draws: int | None) -> int:
+    if not cases.joint_draws:
+        return int(draws or (LANES if posterior.spec.spatial else min(LANES, posterior.size)))
+    stored = len(cases.coefficients) // len(cases.regression.columns)
+    if draws is not None and draws > stored:
+        raise InputError(f"draws is {draws}, but the fields hold only {stored}. Ask for fewer, or krige more.")
+    return int(draws or stored)
+
+
+def _coefficients(posterior: Posterior, cases: Cases, count: int, seed: int, region: Region) -> da.Array:
     """Over (coefficient × draw, *places)."""
     columns, n_location = cases.regression.columns, cases.regression.form.n_location
     if not cases.joint_draws:
         names = [f"{'location' if j < n_location else 'scale'}_{column}" for j, column in enumerate(columns)]
-        count = draws or (LANES if posterior.spec.spatial else min(LANES, posterior.size))
-        places = dict(list(cases.sizes.items())[1:])
-        return marginal_draws(posterior, names, cases.data, places, int(count), seed, cases.own_sites)
-    stored = len(cases.coefficients) // len(columns)
-    if draws is None or draws == stored:
-        return cases.coefficients
-    if draws > stored:
-        raise InputError(f"draws is {draws}, but the fields hold only {stored}. Ask for fewer, or krige more.")
-    return da.concatenate([cases.coefficients[j * stored : j * stored + draws] for j in range(len(columns))])
+        dims = list(cases.sizes)[1:]
+        window = dict(zip(dims, region, strict=False))
+        data = cases.data.drop_dims("time").isel(window, missing_dims="ignore")
+        places = {dim: len(range(cases.sizes[dim])[window.get(dim, slice(None))]) for dim in dims}
+        return marginal_draws(posterior, names, data, places, count, seed, cases.own_sites)
+    fields, stored = cases.coefficients[:, *region], len(cases.coefficients) // len(columns)
+    if count == stored:
+        return fields
+    return da.concatenate([fields[j * stored : j * stored + count] for j in range(len(columns))])
 
 
 def _variables(

@@ -27,6 +27,11 @@ class Group:
     middle: Any  # of the first year's months
     end: Any
 
+    @property
+    def held(self) -> np.ndarray:
+        """The positions among `years` of those that have a day."""
+        return np.flatnonzero([any(map(len, year)) for year in self.steps])
+
 
 def chosen_months(times: Any, training: dict[str, Any], months: str | None) -> list[int]:
     """The months to stand for, from the one that starts the year: those asked for, or else those of the training."""

@@ -1,4 +1,4 @@
-"""The Dask graph of a climatology: one pass over the input, a year and a tile of places to a task.
+"""A climatology as one lazy graph: one pass over the input, a year and a tile of places to a task.
 
 A place's totals are as large as several years of its input. So each tile carries one set of totals from year to
 year, rather than leaving one for every chunk; and where the input is the smaller, a tile takes all years at once.
@@ -15,53 +15,43 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from gridpp._limits import check_bytes
-from gridpp.distributions._summary import summarise
-from gridpp.distributions._totals import Totals, accumulate, bytes_per_place, merge
-from gridpp.products._cases import Cases
+from gridpp.distributions._totals import Totals
 from gridpp.products._periods import Group
-from gridpp.products._predictors import Regression
+from gridpp.products._tally import Pass, Tally, Years, cuts, locate, stripes, years_of
 
 #: A stripe is a spatial chunk of the input, or a part of a large one. Its days are gathered once for all its tiles.
-_STRIPE_BYTES, _TILE_BYTES = 256 * 2**20, 48 * 2**20
+_STRIPE_BYTES = 256 * 2**20
 _LAG = 2
 
 
-def stream(
-    cases: Cases, draws: da.Array, groups: list[Group], thresholds: np.ndarray, return_periods: np.ndarray
-) -> da.Array:
-    """The rows of `_summary.Summary`, end to end, over (group, row, *places). `draws` is as `stored_draws` gives it."""
-    p, inputs = len(cases.regression.columns), len(cases.raw)
-    count = len(draws) // p
-    totals = bytes_per_place(count, thresholds.size) + 16 * count * return_periods.size
-    check_bytes("the totals of one place", totals, "Ask for fewer draws, thresholds or return periods.")
-    blocks = [_blocks(group, at_once=8 * inputs * group.lengths.sum() <= totals) for group in groups]
-    days = max(steps.size for own in blocks for _, steps, _ in own)
-    chunks = _stripes(cases.raw[0].chunks[1:], _STRIPE_BYTES // (4 * (inputs * days + len(draws))))
-    width = max(1, _TILE_BYTES // (totals + 8 * p * days))
+def stream(work: Pass) -> da.Array:
+    """The rows of `Tally.summary` over (group, row, *places)."""
+    cases, groups, tally, draws = work.cases, work.groups, work.tally, work.draws(())
+    inputs = len(cases.raw)
+    blocks = [_blocks(group, at_once=8 * inputs * group.lengths.sum() <= work.bytes_per_place) for group in groups]
+    days = max(block.steps.size for own in blocks for block in own)
+    chunks = stripes(cases.raw[0].chunks[1:], _STRIPE_BYTES // (4 * (inputs * days + len(draws))))
     raw = [values.rechunk((values.chunks[0], *chunks)) for values in cases.raw]
     static = [values.rechunk((-1, *chunks)) for values in (draws, cases.standard, *(f[None] for f in cases.fixed))]
     daily = [values.rechunk((raw[0].chunks[0], -1)) for values in (*cases.harmonics, *cases.anchors.values)]
 
-    calendar = [(group.lengths, own) for group, own in zip(groups, blocks, strict=True)]
-    token = tokenize(*raw, *static, *daily, cases.regression, calendar, thresholds, return_periods)
+    token = tokenize(*raw, *static, *daily, tally, blocks)
     name = f"climatology-{token}"
     graph: dict[tuple, Any] = {}
     reads: list[tuple[float, list[Any], Any]] = []  # a block's rank, its chunks' keys and its gate
     edges = np.cumsum([0, *raw[0].chunks[0]])
     bands = np.searchsorted(np.cumsum(cases.raw[0].chunks[1]), np.cumsum(chunks[0])).tolist()  # the input's, by stripe
-    for g, (lengths, own) in enumerate(calendar):
-        years = np.concatenate([held for held, _, _ in own])
+    for g, own in enumerate(blocks):
         for stripe in np.ndindex(*map(len, chunks)):
             shape = tuple(sizes[i] for sizes, i in zip(chunks, stripe, strict=True))
-            tiles = list(map(slice, *zip(*pairwise(_cuts(prod(shape), width)), strict=True)))
+            tiles = list(map(slice, *zip(*pairwise(cuts(prod(shape), work.tile_places)), strict=True)))
             fixed = [(values.name, 0, *stripe) for values in static]
             band = (bands[stripe[0]], *stripe[1:])
             if g == 0:
                 _await(graph, (f"gate-{token}", 0, *band), fixed[0])
             latest: list[Any] = [None] * len(tiles)
-            for b, (_, steps, bounds) in enumerate(own):
-                sources, picks = _locate(steps, edges)
+            for b, block in enumerate(own):
+                sources, picks = locate(block.steps, edges)
                 gathered = (f"gather-{token}", g, b, *stripe)
                 parts = [[(values.name, source, *stripe) for source in sources] for values in raw]
                 gate = (f"gate-{token}", b if b >= _LAG else 0, *band)
@@ -73,19 +63,16 @@ def stream(
                     # The anchors come from all stripes' chunks, which must keep their own gates, and so go first.
                     reads += [(b + 0.5, keys, gate) for keys in parts]
                 for t, tile in enumerate(tiles):
-                    step: Any = partial(_step, cases.regression, bounds, thresholds, tile)
-                    if b == len(own) - 1:
-                        step = partial(_last_step, step, lengths, years, return_periods)
+                    step = partial(_step, tally, block, tile)
                     key = (f"accumulate-{token}", g, b, t, *stripe)
                     graph[key], latest[t] = (step, latest[t], gathered, shared, *fixed), key
                     if b + _LAG < len(own):
                         _await(graph, (f"gate-{token}", b + _LAG, *band), key)
             graph[(name, g, 0, *stripe)] = (partial(_assemble, shape), latest)
-    rows = 3 + 3 * (thresholds.size + return_periods.size)
     return da.Array(
         _with_inputs(name, graph, reads, raw + daily, static),
         name,
-        ((1,) * len(groups), (rows,), *chunks),
+        ((1,) * len(groups), (tally.rows,), *chunks),
         meta=np.empty((0,) * (2 + len(chunks)), np.float32),
     )
 
@@ -110,34 +97,10 @@ def _with_inputs(
     return HighLevelGraph({**inputs.layers, name: graph}, {**inputs.dependencies, name: set(inputs.layers)})
 
 
-def _blocks(group: Group, at_once: bool) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each task of a tile: its years' numbers, their steps, and where each of their months starts among those."""
-    held = np.flatnonzero([any(map(len, year)) for year in group.steps])
-    blocks = []
-    for years in [held] if at_once else held[:, None]:
-        months = [steps for i in years for steps in group.steps[i]]
-        ends, each = np.cumsum([0, *map(len, months)]), len(group.months)
-        blocks.append(
-            (years, np.concatenate(months), ends[each * np.arange(years.size)[:, None] + np.arange(each + 1)])
-        )
-    return blocks
-
-
-def _cuts(size: int, most: int) -> list[int]:
-    pieces = -(-size // max(most, 1))
-    return [size * i // pieces for i in range(pieces + 1)]
-
-
-def _stripes(chunks: tuple[tuple[int, ...], ...], places: int) -> tuple[tuple[int, ...], ...]:
-    rows = places // prod(map(max, chunks[1:]))
-    return tuple(b - a for size in chunks[0] for a, b in pairwise(_cuts(size, rows))), *chunks[1:]
-
-
-def _locate(steps: np.ndarray, edges: np.ndarray) -> tuple[list[int], list[np.ndarray]]:
-    """The chunk of each run of steps, and their positions in it."""
-    owners = np.searchsorted(edges, steps, "right") - 1
-    breaks = np.flatnonzero(np.diff(owners)) + 1
-    return owners[[0, *breaks]].tolist(), np.split(steps - edges[owners], breaks)
+def _blocks(group: Group, at_once: bool) -> list[Years]:
+    """What each task of a tile adds."""
+    held = group.held
+    return [years_of(group, part) for part in ([held] if at_once else held[:, None])]
 
 
 def _await(graph: dict[tuple, Any], gate: tuple, key: tuple) -> None:
@@ -159,28 +122,17 @@ def _gather(picks: list[np.ndarray], inputs: list[list[np.ndarray]], _gate: None
 
 
 def _step(
-    regression: Regression,
-    bounds: np.ndarray,
-    thresholds: np.ndarray,
+    tally: Tally,
+    years: Years,
     tile: slice,
     earlier: Totals | None,
     raw: list[np.ndarray],
     daily: list[np.ndarray],
     *static: np.ndarray,
-) -> Totals:
-    draws, standard, *fixed = (values.reshape(len(values), -1)[:, tile] for values in static)
-    design, offset = regression.design(standard, fixed, daily, [values[:, tile] for values in raw])
-    draws = draws.reshape(len(design), -1, draws.shape[1])
-    totals = accumulate(draws, design, offset, regression.form, bounds, thresholds)
-    return totals if earlier is None else merge(earlier, totals)
-
-
-def _last_step(step: Any, lengths: np.ndarray, years: np.ndarray, return_periods: np.ndarray, *args: Any) -> np.ndarray:
-    totals = step(*args)
-    days = np.zeros((len(totals.days), *lengths.shape), totals.days.dtype)
-    days[:, years] = totals.days
-    summary = summarise(totals._replace(days=days), lengths, return_periods)
-    return np.concatenate([part.reshape(-1, len(days)) for part in summary], dtype=np.float32)
+) -> Totals | np.ndarray:
+    own = [values.reshape(len(values), -1)[:, tile] for values in static]
+    totals = tally.add(years, earlier, [values[:, tile] for values in raw], daily, own)
+    return tally.summary(years, totals) if years.ends else totals
 
 
 def _assemble(shape: tuple[int, ...], tiles: list[np.ndarray]) -> np.ndarray:

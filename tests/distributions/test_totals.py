@@ -4,7 +4,7 @@ from scipy import integrate, special
 
 from gridpp.distributions._shape import Form
 from gridpp.distributions._summary import summarise
-from gridpp.distributions._totals import accumulate, merge
+from gridpp.distributions._totals import accumulate
 from tests.simulated import noise_law
 
 PERIODS = np.array([1.01, 2, 50, 10_000])
@@ -40,12 +40,11 @@ def test_like_days_with_a_longer_lower_tail(location, scale, tail):
     assert summary.mean[0] == pytest.approx(integrate.quad(law.sf, 0, law.isf(1e-9))[0], abs=1e-3 * scale)
 
 
-def test_totals_merge():
+def test_totals_go_on_from_earlier_ones():
     rng = np.random.default_rng(0)
     draws, design = rng.normal(0.5, 0.1, (2, 5, 3)), rng.normal(1, 0.3, (2, 40, 3))
     offset, bounds = rng.uniform(0, 20, (40, 3)), np.array([[0, 8, 20], [20, 20, 40]])
-    both, first, second = (
-        accumulate(draws, design, offset, Form(1), b, np.array([14.0])) for b in (bounds, bounds[:1], bounds[1:])
-    )
-    for ours, expected in zip(merge(first, second), both, strict=True):
-        np.testing.assert_allclose(ours, expected, rtol=1e-6)
+    both, first = (accumulate(draws, design, offset, Form(1), b, np.array([14.0])) for b in (bounds, bounds[:1]))
+    continued = accumulate(draws, design, offset, Form(1), bounds[1:], np.array([14.0]), first)
+    for ours, expected in zip(continued, both, strict=True):
+        np.testing.assert_array_equal(ours, expected)

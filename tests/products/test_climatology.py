@@ -11,7 +11,7 @@ from scipy import optimize, special
 import gridpp
 from benchmarks._paper import paper_table
 from gridpp.distributions._totals import Totals
-from gridpp.products import _streaming
+from gridpp.products import _streaming, _tally
 from tests.simulated import simulated_archive, simulated_table
 
 ASKED = {"thresholds": [10, 18, 29], "return_periods": [2, 10, 100]}
@@ -209,7 +209,7 @@ def test_chunks_and_tiles_change_nothing(model, monkeypatch, seed, by):
     rng, archive = np.random.default_rng(seed), years_of_weather(3, 4, 3)
     archive.vmax.values[rng.random(archive.vmax.shape) < 0.1] = np.nan
     whole = model.predict(archive).climatology(by=by, draws=16).compute(scheduler="synchronous")
-    monkeypatch.setattr(_streaming, "_TILE_BYTES", 60_000)
+    monkeypatch.setattr(_tally, "_TILE_BYTES", 60_000)
     monkeypatch.setattr(_streaming, "_STRIPE_BYTES", 20_000)
     chunks = {"time": int(rng.integers(40, 400)), "rlat": int(rng.integers(2, 5)), "rlon": int(rng.integers(2, 4))}
     xr.testing.assert_equal(model.predict(archive.chunk(chunks)).climatology(by=by, draws=16).compute(), whole)
@@ -250,7 +250,7 @@ def test_memory_does_not_grow_with_the_archive(model, monkeypatch):
             model.predict(archive).climatology(draws=16).compute(scheduler="synchronous")
         return watch.most
 
-    monkeypatch.setattr(_streaming, "_TILE_BYTES", 300_000)
+    monkeypatch.setattr(_tally, "_TILE_BYTES", 300_000)
     assert peak(24) < 1.3 * peak(4)
 
 

@@ -9,11 +9,13 @@ import numpy as np
 from gridpp._errors import InputError
 from gridpp.io._units import SPEEDS
 from gridpp.io.archives._align import as_slice
+from gridpp.io.archives._damage import check_plausible
 from gridpp.io.archives._layout import Layout
 from gridpp.io.archives._maps import Cells, Maps, take
 
 #: Two packings of the same speeds differ by less, in m/s.
 _SAME_SPEED = 0.02
+_WINDS = (*SPEEDS, "u", "v")
 
 #: Where a map comes from and goes. `order` is 0 for the preferred map of a slot; `tie` marks others with equal claim.
 ENTRY = np.dtype([("piece", "i4"), ("record", "i4"), ("time", "i4"), ("member", "i4"), ("order", "i4"), ("tie", "?")])
@@ -68,9 +70,11 @@ def assemble(chunk: _Chunk, *readers: Any) -> np.ndarray:
     entries, reader_of = chunk.entries, dict(zip(chunk.pieces, readers, strict=True))
 
     def read(number: int, chosen: np.ndarray) -> np.ndarray:
-        _, records, cells, factor = chunk.pieces[number]
+        where, records, cells, factor = chunk.pieces[number]
         reader, records = reader_of[number], records[chosen[entries["piece"] == number]]
         values = take(reader[records], cells) if isinstance(reader, np.ndarray) else reader(records, cells)
+        if chunk.name in _WINDS and not isinstance(reader, np.ndarray):
+            check_plausible(values, chunk.name, where)
         return values if factor == 1 else values * factor
 
     out = np.empty((math.prod(chunk.shape), *chunk.cells), chunk.dtype)
@@ -94,7 +98,7 @@ def assemble(chunk: _Chunk, *readers: Any) -> np.ndarray:
 
 def _check_same(chunk: _Chunk, k: int, held: np.ndarray, other: np.ndarray) -> None:
     worst = np.fmax.reduce(np.abs(held.astype(float) - other), axis=None)
-    is_wind = chunk.name in (*SPEEDS, "u", "v")
+    is_wind = chunk.name in _WINDS
     if worst > (_SAME_SPEED if is_wind else 1e-3 * np.fmax.reduce(np.abs(held.astype(float)), axis=None)):
         first, second = (chunk.pieces[chunk.entries["piece"][j]][0] for j in (k - chunk.entries["order"][k], k))
         time = chunk.times[k].astype("datetime64[s]") if chunk.times.dtype.kind == "M" else chunk.times[k]

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from gridpp._errors import InputError, some
+from gridpp.io.archives._damage import reading
 from gridpp.io.archives._grib_grid import grid_of
 from gridpp.io.archives._grib_index import Index, eccodes_for, handle_of, index_of, seconds_of
 from gridpp.io.archives._maps import INSIDE, Cells, Maps, Part, take
@@ -65,7 +66,8 @@ class GribReader:
     def parts(self, source: Source, *, static: bool = False) -> list[Part]:
         """One part for each grid in the file. With `static`, all that has a single map is a static field."""
         path, where = Path(source.path), source.where
-        index = index_of(path, where, self._kinds)
+        with reading(where):
+            index = index_of(path, where, self._kinds)
         grids: dict[str, dict[str, list[int]]] = {}
         for number, kind in enumerate(index.kinds):
             grids.setdefault(kind.get("md5GridSection", ""), {}).setdefault(_name(kind), []).append(number)

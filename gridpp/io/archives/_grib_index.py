@@ -58,7 +58,7 @@ def handle_of(file: BinaryIO, offset: int, length: int, where: object) -> Iterat
     file.seek(offset)
     message = file.read(length)
     if len(message) != length or not message.startswith(b"GRIB") or not message.endswith(b"7777"):
-        raise InputError(f"{where}: the file has changed since it was opened. Open the archive again.")
+        raise InputError(f"{where}: the file was cut short or has changed since it was opened. Restore it, and open it again.")
     try:
         handle = eccodes.codes_new_from_message(message)
         try:
@@ -97,6 +97,7 @@ def _scan(path: Path, where: str, known: dict[bytes, dict[str, Any]]) -> Index:
     size = path.stat().st_size
     with path.open("rb", buffering=4096) as file:
         offset = _next_message(file, 0)
+        _check_gap(file, 0, offset or 0, where)
         while offset is not None:
             try:
                 edition = _bytes(file, offset, 8)[7]
@@ -117,7 +118,8 @@ def _scan(path: Path, where: str, known: dict[bytes, dict[str, Any]]) -> Index:
                     f"{where}: the GRIB message at byte {offset} is cut short or damaged ({error}). Download it again."
                 ) from error
             rows.append((offset, length, reference, kinds.setdefault(header, len(kinds))))
-            offset = _next_message(file, offset + length)
+            end, offset = offset + length, _next_message(file, offset + length)
+            _check_gap(file, end, size if offset is None else offset, where)
     if not rows:
         raise InputError(f"{where}: GRIB was expected, but it holds no whole message. Download it again.")
     return Index(np.array(rows, MESSAGE), [known[header] for header in kinds])
@@ -134,6 +136,14 @@ def _next_message(file: BinaryIO, offset: int) -> int | None:
         if len(block) < count:
             return None
         offset, count = offset + count - 7, 2**20
+
+
+def _check_gap(file: BinaryIO, start: int, stop: int, where: str) -> None:
+    """What lies between messages must not be the start or the end of another."""
+    if stop > start:
+        count = min(stop - start, 4)
+        if b"GRIB".startswith(_bytes(file, start, count)) or _bytes(file, stop - count, count) == b"7777":
+            raise InputError(f"{where}: the GRIB message at byte {start} is cut short or damaged. Download it again.")
 
 
 def _bytes(file: BinaryIO, offset: int, count: int) -> bytes:

@@ -2,7 +2,8 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from gridpp.io._crs import check_cells, horizontal_dims, is_mapping
 from gridpp.io._format import check_version
 from gridpp.io._units import SPEEDS
 from gridpp.io.archives._align import as_slice
-from gridpp.io.archives._maps import INSIDE, Cells, Maps, Part, all_inside, check_maps, take
+from gridpp.io.archives._damage import check_size, reading, size_of
+from gridpp.io.archives._maps import INSIDE, Cells, Maps, Part, Reader, all_inside, check_maps, take
 from gridpp.io.archives._sources import Source
 from gridpp.io.archives._static import loaded, only_static
 from gridpp.io.archives._times import Times, as_index, times_of
@@ -57,6 +59,22 @@ class Stored:
         return self.variable.isel(chosen | block).load().transpose(*self.leading, *self.dims).to_numpy()[inverse]
 
 
+@dataclass(frozen=True, eq=False)
+class _FromFile:
+    """A reader whose failures name the file."""
+
+    read: Reader
+    source: Source
+    size: int  # on opening
+
+    def __call__(self, records: np.ndarray, cells: Cells) -> np.ndarray:
+        with reading(self.source.where):
+            values = self.read(records, cells)
+            if isinstance(self.source.path, Path):
+                check_size(self.source.path, self.size, self.source.where)
+        return values
+
+
 @dataclass
 class DatasetReader:
     """Reads the files of one archive, and georeferences each grid only once."""
@@ -65,6 +83,15 @@ class DatasetReader:
     _grids: dict[str, xr.Dataset] = field(default_factory=dict)
 
     def part(self, source: Source | xr.Dataset) -> Part:
+        if not isinstance(source, Source):
+            return self._part(source)
+        with reading(source.where):
+            size = size_of(source.path) if isinstance(source.path, Path) else 0
+            part = self._part(source)
+        part.maps = [replace(maps, reader=_FromFile(maps.reader, source, size)) for maps in part.maps]
+        return part
+
+    def _part(self, source: Source | xr.Dataset) -> Part:
         in_file = isinstance(source, Source)
         where, given = (source.where, source.open()) if isinstance(source, Source) else ("The archive", source)
         check_version(given.attrs, where)

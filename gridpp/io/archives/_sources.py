@@ -9,6 +9,7 @@ import xarray as xr
 
 from gridpp._errors import InputError, some
 from gridpp.io._files import DOCUMENTS, PACKED, PathLike, expand, format_of, is_url, open_as
+from gridpp.io.archives._damage import check_whole, reading
 from gridpp.io.archives._maps import MOST_MAPS
 from gridpp.io.archives._unpack import unpack
 
@@ -24,7 +25,12 @@ class Source:
 
     def open(self) -> xr.Dataset:
         """A NetCDF file or zarr store, of which only the dimensions' coordinates are read."""
-        dataset = open_as(self.kind, self.path, self.where, create_default_indexes=False)
+        with reading(self.where):
+            return self._indexed(open_as(self.kind, self.path, self.where, create_default_indexes=False))
+
+    def _indexed(self, dataset: xr.Dataset) -> xr.Dataset:
+        if self.kind == "netcdf":
+            check_whole(Path(self.path), self.where)
         labels = {dim: dataset.variables[dim] for dim in dataset.dims if dim in dataset.coords}
         for dim, variable in labels.items():
             if variable.size > MOST_MAPS:
