@@ -1,12 +1,23 @@
 """The `climatology` command."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 from typer import Option
 
 from gridpp.cli._archive import Crop, Grid, InputMember, Inputs, Name, OwnSites, Reading, Terrain
-from gridpp.cli._job import ModelFile, Output, Overwrite, Scheduler, Seed, Workers, pending, switched_on, write_on
+from gridpp.cli._job import ModelFile, Output, Overwrite, Scheduler, Seed, Workers, resuming, switched_on
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    import xarray as xr
+    from distributed import Client
+
+    from gridpp.models.gumbel._posterior import Posterior
+    from gridpp.products._checkpoints import Checkpointed
+    from gridpp.products._forecast import Forecast
+    from gridpp.products._tally import Pass
 
 
 def climatology(
@@ -40,21 +51,60 @@ def climatology(
     Example: gridpp climatology model.nc rea6/ --grid grid.nc --return-period 10 -o climate.zarr
     """
     import gridpp
+    from gridpp.cli._units import publish
     from gridpp.cluster._client import connect
     from gridpp.io._output import check_space
+    from gridpp.products._checkpoints import Checkpointed
 
     settings: dict[str, Any] = {"by": by, "months": months, "classes": classes, "draws": draws, "seed": seed}
     settings |= {key: value for key, value in (("thresholds", threshold), ("return_periods", return_period)) if value}
     reading = Reading(grid, name, crop, input_member)
     options: dict[str, Any] = {"terrain": terrain, "own_sites": own_sites}
     files = (model, *inputs, *reading.files, fields, terrain)
-    if job := pending(output, overwrite, settings | reading.settings | switched_on(**options), *files):
-        forecast = reading.forecast(gridpp.load(model), inputs, fields, all_months=False, **options)
-        result = forecast.climatology(**settings)
-        check_space(result, output)
-        with connect(workers, scheduler) as client:
-            write_on(client, result, output, overwrite, "Climatology", job)
-        report(output)
+    described = settings | reading.settings | switched_on(**options)
+    with resuming(output, overwrite, described, *files) as work:
+        if work is None:
+            return
+        job, ledger = work
+        fitted = gridpp.load(model)
+        forecast = reading.forecast(fitted, inputs, fields, all_months=False, **options)
+        todo, label = _planned(forecast, **settings)
+        plan = Checkpointed(todo, ledger, job)
+        check_space(result := label(plan.rows()), output)
+        plan.begin({"model": fitted._fitted.fingerprint, "settings": described | switched_on(fields=fields)})
+        with connect(workers, scheduler, [*inputs, fields, ledger.folder]) as client:
+            _accumulate(client, plan)
+            publish(result, ledger, job)
+    print(f"Wrote {output}")
+    report(output)
+
+
+def _planned(forecast: "Forecast", **settings: Any) -> tuple["Pass", "Callable[[Any], xr.Dataset]"]:
+    """What `Forecast.climatology` would do in one graph."""
+    import numpy as np
+
+    from gridpp.products._classes import WARNING_LEVELS
+    from gridpp.products._climatology import RETURN_PERIODS, planned
+    from gridpp.products._forecast import _numbers
+
+    forecast._law.check_climatology()
+    for name, default in (("thresholds", WARNING_LEVELS), ("return_periods", RETURN_PERIODS)):
+        settings[name] = np.unique(_numbers(settings.get(name, default), name))
+    return planned(cast("Posterior", forecast._fitted), forecast._cases, forecast._origin.sources, **settings)
+
+
+def _accumulate(client: "Client", plan: "Checkpointed") -> None:
+    from gridpp.cli._units import say_skipped
+    from gridpp.cluster._progress import run_units
+
+    if doubtful := plan.doubtful:
+        graphs, label = plan.graphs(doubtful, only_read=True), "Comparing the input with that of finished work"
+        run_units(client, graphs, plan.confirm, label, total=len(doubtful), in_flight=plan.in_flight)
+    left, total = plan.left, len(plan.units)
+    say_skipped(done := total - len(left), total)
+    run_units(
+        client, plan.graphs(left), plan.record, "Climatology", total=total, done=done, in_flight=plan.in_flight, ordered=True
+    )
 
 
 def report(path: Path) -> None:

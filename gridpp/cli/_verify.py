@@ -2,13 +2,17 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from gridpp._errors import InputError
-from gridpp.cli._job import DropGrossErrors, Output, Overwrite, Scheduler, Seed, Workers, pending, switched_on
+from gridpp.cli._job import DropGrossErrors, Output, Overwrite, Scheduler, Seed, Workers, resuming, switched_on
 from gridpp.models._default import DEFAULT
+
+if TYPE_CHECKING:
+    from gridpp.io._ledger import Ledger
+    from gridpp.verify._crossval import Plan
 
 
 def crossval(
@@ -35,27 +39,44 @@ def crossval(
 
     Example: gridpp crossval train.nc --test test.nc -o spatbhm.nc
     """
-    from gridpp.cluster._client import connect
-    from gridpp.cluster._progress import wait_with_progress
-    from gridpp.io._format import JOB
-    from gridpp.io._output import write
+    from gridpp.cli._units import publish
+    from gridpp.verify import _fold_file
     from gridpp.verify._crossval import QUANTILES, THRESHOLDS, Plan
 
     settings: dict[str, Any] = {"model": model, "target": target, "folds": folds, "members": members, "draws": draws}
     settings |= {"quantiles": quantile or QUANTILES, "thresholds": threshold or THRESHOLDS, "seed": seed}
     settings |= switched_on(analysis=analysis, drop_gross_errors=drop_gross_errors)
-    if job := pending(output, overwrite, settings, train, test, Path(model) if model.endswith(".toml") else None):
+    specification = Path(model) if model.endswith(".toml") else None
+    with resuming(output, overwrite, settings, train, test, specification) as work:
+        if work is None:
+            return
+        job, ledger = work
         plan = Plan.checked(train, test, **settings)
+        ledger.begin("crossval", plan.fingerprint | {"settings": settings | {"model": None}}, len(plan.folds))
+        _fit_folds(plan, ledger, workers, scheduler)
+        results = [_fold_file.load(ledger.data / f"{number}.nc") for number in range(len(plan.folds))]
+        publish(plan.joined(results), ledger, job)
+    print(f"Wrote {output}. Next: gridpp verify {output}")
+
+
+def _fit_folds(plan: "Plan", ledger: "Ledger", workers: int | None, scheduler: str | None) -> None:
+    """The results come back to this process, so the workers need no files."""
+    from gridpp.cli._units import say_skipped
+    from gridpp.cluster._client import connect
+    from gridpp.cluster._progress import run_units
+    from gridpp.verify._fold_file import Result, save
+
+    def record(number: int, result: Result) -> None:
+        ledger.commit(str(number), files={f"{number}.nc": save(result, ledger.scratch)})
+
+    total = len(plan.folds)
+    left = [number for number in range(total) if str(number) not in ledger.finished]
+    say_skipped(total - len(left), total)
+    if left:
         with connect(workers, scheduler) as client:
-
-            def compute(tasks: list[Any]) -> list[Any]:
-                futures = client.compute(tasks)
-                wait_with_progress(client, futures, f"Fitting {len(tasks)} folds")
-                return client.gather(futures)
-
-            forecasts = plan.run(compute)
-        write(forecasts.assign_attrs({JOB: job}), output, overwrite=overwrite)
-        print(f"Wrote {output}. Next: gridpp verify {output}")
+            shared = plan.shared().persist()
+            tasks = ((number, plan.task(number, shared)) for number in left)
+            run_units(client, tasks, record, f"Fitting {total} folds", total=total, done=total - len(left))
 
 
 def verify(

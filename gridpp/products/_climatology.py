@@ -22,12 +22,18 @@ from gridpp.products._provenance import provenance
 from gridpp.products._streaming import stream
 from gridpp.products._tally import Pass, Region, Tally
 
+RETURN_PERIODS = (2, 5, 10, 50)
 _SHORTEST, _LONGEST = 1.01, 10_000  # return periods
 _SPEED = "m s-1"
 _PER = {None: "year", "year": "year", "season": "season", "month": "month"}
 
 
-def climatology(
+def climatology(posterior: Posterior, cases: Cases, sources: list[xr.Dataset], **options: Any) -> xr.Dataset:
+    work, label = planned(posterior, cases, sources, **options)
+    return label(stream(work))
+
+
+def planned(
     posterior: Posterior,
     cases: Cases,
     sources: list[xr.Dataset],
@@ -39,23 +45,15 @@ def climatology(
     classes: str | None,
     draws: int | None,
     seed: int,
-    compute: Callable[[Pass], da.Array] = stream,
-) -> xr.Dataset:
-    """`compute` gives the rows of `Tally.summary` over (group, row, *places)."""
+) -> tuple[Pass, Callable[[da.Array], xr.Dataset]]:
+    """The work, and the function that makes the result of its rows, which lie over (group, row, *places)."""
     _check(thresholds, return_periods, classes, draws, seed)
     times, places = cases.data.indexes.get("time"), dict(list(cases.sizes.items())[1:])
     chosen = chosen_months(times, posterior.training, months)
     steps = groups(times, chosen, by)
     count, tally = _count(posterior, cases, draws), Tally(cases.regression, thresholds, return_periods)
-    rows = compute(Pass(cases, steps, tally, count, partial(_coefficients, posterior, cases, count, seed)))
-
-    variables = _variables(rows, list(places), posterior.target, thresholds.size, return_periods.size, _PER[by])
-    if classes is not None:
-        for name in {f"{posterior.target}_mean", "return_level"} & set(variables):
-            variables[f"{name}_class"] = classify(variables[name], classes)
+    work = Pass(cases, steps, tally, count, partial(_coefficients, posterior, cases, count, seed))
     notes = joined_notes(posterior.attrs, *(source.attrs for source in sources))
-    for variable in variables.values():
-        variable.attrs.update(notes)
 
     coords = {name: c.variable for name, c in cases.data.coords.items() if set(c.dims) <= set(places)}
     coords |= _time_axis(steps, by)
@@ -75,8 +73,18 @@ def climatology(
     if cases.joint_draws:
         settings["fields"] = sources[1].attrs.get("settings")
     attrs = provenance("climatology", posterior, settings, *sources) | _scope(posterior, cases.data, chosen)
-    dataset = xr.Dataset(dict(sorted(variables.items())), coords, attrs)
-    return with_grid_mapping(dataset if by else dataset.isel(time=0))
+
+    def label(rows: da.Array) -> xr.Dataset:
+        variables = _variables(rows, list(places), posterior.target, thresholds.size, return_periods.size, _PER[by])
+        if classes is not None:
+            for name in {f"{posterior.target}_mean", "return_level"} & set(variables):
+                variables[f"{name}_class"] = classify(variables[name], classes)
+        for variable in variables.values():
+            variable.attrs.update(notes)
+        dataset = xr.Dataset(dict(sorted(variables.items())), coords, attrs)
+        return with_grid_mapping(dataset if by else dataset.isel(time=0))
+
+    return work, label
 
 
 def _check(

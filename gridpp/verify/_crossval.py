@@ -3,15 +3,16 @@
 import json
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from hashlib import sha256
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 
 from gridpp._errors import ConvergenceWarning, InputError, Notice, check_count, holding_warnings, some, warn
@@ -19,6 +20,7 @@ from gridpp._limits import MOST_DRAWS, check_size
 from gridpp._model import ModelChoice, as_spec, checked_speeds, fit_table, usable_stations
 from gridpp._version import __version__
 from gridpp.distributions._noise import keys_of_labels
+from gridpp.io._format import DATA_NOTE
 from gridpp.io._table import as_table
 from gridpp.models._families import DEFAULT, Spec
 from gridpp.models._gross_errors import screened
@@ -28,6 +30,7 @@ from gridpp.products._classes import WARNING_LEVELS
 from gridpp.products._forecast import REPORTED, checked_requests
 from gridpp.products._provenance import ANALYSIS, IN_SAMPLE
 from gridpp.verify._coefficients import coefficients_at
+from gridpp.verify._fold_file import Result
 from gridpp.verify._folds import Fold, own_folds, withholding_folds
 
 _Source = str | PathLike[str] | xr.Dataset
@@ -74,7 +77,10 @@ def crossval(
     """
     options = {"analysis": analysis, "drop_gross_errors": drop_gross_errors}
     plan = Plan.checked(train, test, model, target, folds, quantiles, thresholds, members, draws, seed, **options)
-    return plan.run(lambda tasks: dask.compute(*tasks))
+    shared = plan.shared()
+    with warnings.catch_warnings():  # on threads, libraries can leave filters behind that would hide ours
+        results = dask.compute(*(plan.task(number, shared) for number in range(len(plan.folds))))
+    return plan.joined(results)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +94,6 @@ class _Job:
     seed: int
     analysis: bool
     drop_gross_errors: bool
-
-
-class _Result(NamedTuple):
-    forecast: xr.Dataset
-    notices: list[Notice]
 
 
 @dataclass(frozen=True)
@@ -152,10 +153,20 @@ class Plan:
         job = _Job(train, test, spec, target, products, int(draws), int(seed), bool(analysis), bool(drop_gross_errors))
         return cls(job, parts, None if spec.local or folds is None else int(folds), told)
 
-    def run(self, compute: Callable[[list[Any]], Sequence[_Result]]) -> xr.Dataset:
-        job = dask.delayed(self.job, traverse=False)  # one node of the graph, not a copy in each task
-        with warnings.catch_warnings():  # on threads, libraries can leave filters behind that would hide ours
-            results = compute([dask.delayed(_run_fold)(job, fold.trains_on, fold.predicts) for fold in self.folds])
+    @property
+    def fingerprint(self) -> dict[str, Any]:
+        """What the folds depend on, beside the settings. The tables count by their content."""
+        job = self.job
+        return {"model": repr(job.spec), "training data": _content(job.train), "test data": _content(job.test)}
+
+    def shared(self) -> Delayed:
+        """What all folds need, as one node of the graph rather than a copy in each task."""
+        return dask.delayed(self.job, traverse=False)
+
+    def task(self, number: int, shared: Delayed) -> Delayed:
+        return dask.delayed(_run_fold)(shared, self.folds[number].trains_on, self.folds[number].predicts)
+
+    def joined(self, results: Sequence[Result]) -> xr.Dataset:
         parts = [
             result.forecast.assign_coords(fold=("station", [k] * result.forecast.sizes["station"]))
             for k, result in enumerate(results)
@@ -184,7 +195,7 @@ class Plan:
         }
         return attrs | ({"specification": json.dumps(spec_to_dict(spec))} if isinstance(spec, GumbelSpec) else {})
 
-    def _pass_on(self, results: Sequence[_Result]) -> dict[str, str]:
+    def _pass_on(self, results: Sequence[Result]) -> dict[str, str]:
         """Raise each kind of warning from the folds once. Returns the attribute that marks unconverged fits."""
         kinds: dict[object, tuple[Notice, dict[str, None]]] = {}
         for fold, result in zip(self.folds, results, strict=True):
@@ -198,6 +209,14 @@ class Plan:
                 if category is ConvergenceWarning:
                     attrs["warning"] = f"Cross-validation {text}"
         return attrs
+
+
+def _content(table: xr.Dataset) -> dict[str, Any]:
+    def checksum(values: np.ndarray) -> str:
+        return sha256(values.tobytes() if values.dtype.kind in "fiubM" else str(values.tolist()).encode()).hexdigest()
+
+    content = {str(name): (v.dims, v.attrs, checksum(v.to_numpy())) for name, v in table.variables.items()}
+    return {"variables": content, "attrs": {key: table.attrs.get(key) for key in ("hours", "months", DATA_NOTE)}}
 
 
 def _kind(notice: Notice) -> object:
@@ -224,7 +243,7 @@ def _check_others(test: xr.Dataset, target: str, folds: list[Fold]) -> None:
         )
 
 
-def _run_fold(job: _Job, trains_on: tuple[str, ...], predicts: tuple[str, ...]) -> _Result:
+def _run_fold(job: _Job, trains_on: tuple[str, ...], predicts: tuple[str, ...]) -> Result:
     # The fit gets a table without the withheld stations, and shares nothing with other folds.
     train, test = job.train.sel(station=list(trains_on)), job.test.sel(station=list(predicts))
     seed = int(keys_of_labels([(job.seed, min(predicts))])[0])
@@ -243,4 +262,4 @@ def _run_fold(job: _Job, trains_on: tuple[str, ...], predicts: tuple[str, ...]) 
     # What an analysis counts for each time differs between folds, and so belongs to their stations.
     counts = {name: values for name, values in forecast.items() if values.dims == ("time",)}
     sizes = {dim: forecast.sizes[dim] for dim in ("time", "station")}
-    return _Result(forecast.assign({name: v.variable.set_dims(sizes) for name, v in counts.items()}), notices)
+    return Result(forecast.assign({name: v.variable.set_dims(sizes) for name, v in counts.items()}), notices)

@@ -11,6 +11,7 @@ from gridpp.io._files import PathLike
 from gridpp.io._format import joined_notes
 from gridpp.io.archives._align import align_to
 from gridpp.io.archives._crop import as_region, cropped
+from gridpp.io.archives._damage import reading
 from gridpp.io.archives._grib import GribReader
 from gridpp.io.archives._maps import INSIDE, Part, all_inside
 from gridpp.io.archives._raster import is_tiff, read_terrain
@@ -69,7 +70,7 @@ def static_part(source: GridSource, names: Names) -> Part:
             parts += grib.parts(file, static=True)
             continue
         is_raster = file.kind is None and is_tiff(file.path)
-        with read_terrain(file.path, file.where) if is_raster else file.open() as dataset:
+        with reading(file.where), read_terrain(file.path, file.where) if is_raster else file.open() as dataset:
             grid = loaded(only_static(renamed(dataset, names), file.where), file.where)
             parts.append(Part(file.where, grid, [], set(map(str, dataset.variables))))
     parts.sort(key=lambda part: ("lon" not in part.grid.coords, "elevation" not in part.grid))
