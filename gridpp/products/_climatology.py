@@ -1,5 +1,7 @@
 """The climatology of a forecast, as a labelled Dataset."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -18,13 +20,20 @@ from gridpp.products._coefficients import marginal_draws
 from gridpp.products._periods import Group, chosen_months, groups, runs, training_months
 from gridpp.products._provenance import provenance
 from gridpp.products._streaming import stream
+from gridpp.products._tally import Pass, Region, Tally
 
+RETURN_PERIODS = (2, 5, 10, 50)
 _SHORTEST, _LONGEST = 1.01, 10_000  # return periods
 _SPEED = "m s-1"
 _PER = {None: "year", "year": "year", "season": "season", "month": "month"}
 
 
-def climatology(
+def climatology(posterior: Posterior, cases: Cases, sources: list[xr.Dataset], **options: Any) -> xr.Dataset:
+    work, label = planned(posterior, cases, sources, **options)
+    return label(stream(work))
+
+
+def planned(
     posterior: Posterior,
     cases: Cases,
     sources: list[xr.Dataset],
@@ -36,21 +45,15 @@ def climatology(
     classes: str | None,
     draws: int | None,
     seed: int,
-) -> xr.Dataset:
+) -> tuple[Pass, Callable[[da.Array], xr.Dataset]]:
+    """The work, and the function that makes the result of its rows, which lie over (group, row, *places)."""
     _check(thresholds, return_periods, classes, draws, seed)
     times, places = cases.data.indexes.get("time"), dict(list(cases.sizes.items())[1:])
     chosen = chosen_months(times, posterior.training, months)
     steps = groups(times, chosen, by)
-    coefficients = _coefficients(posterior, cases, draws, seed)
-    rows = stream(cases, coefficients, steps, thresholds, return_periods)
-
-    variables = _variables(rows, list(places), posterior.target, thresholds.size, return_periods.size, _PER[by])
-    if classes is not None:
-        for name in {f"{posterior.target}_mean", "return_level"} & set(variables):
-            variables[f"{name}_class"] = classify(variables[name], classes)
+    count, tally = _count(posterior, cases, draws), Tally(cases.regression, thresholds, return_periods)
+    work = Pass(cases, steps, tally, count, partial(_coefficients, posterior, cases, count, seed))
     notes = joined_notes(posterior.attrs, *(source.attrs for source in sources))
-    for variable in variables.values():
-        variable.attrs.update(notes)
 
     coords = {name: c.variable for name, c in cases.data.coords.items() if set(c.dims) <= set(places)}
     coords |= _time_axis(steps, by)
@@ -64,14 +67,24 @@ def climatology(
 
     settings: dict[str, Any] = {"thresholds": thresholds.tolist(), "return_periods": return_periods.tolist()}
     settings |= {"by": by, "months": months, "classes": classes, "seed": seed}
-    settings["draws"] = len(coefficients) // len(cases.regression.columns)
+    settings["draws"] = count
     if cases.own_sites:
         settings["own_sites"] = True
     if cases.joint_draws:
         settings["fields"] = sources[1].attrs.get("settings")
     attrs = provenance("climatology", posterior, settings, *sources) | _scope(posterior, cases.data, chosen)
-    dataset = xr.Dataset(dict(sorted(variables.items())), coords, attrs)
-    return with_grid_mapping(dataset if by else dataset.isel(time=0))
+
+    def label(rows: da.Array) -> xr.Dataset:
+        variables = _variables(rows, list(places), posterior.target, thresholds.size, return_periods.size, _PER[by])
+        if classes is not None:
+            for name in {f"{posterior.target}_mean", "return_level"} & set(variables):
+                variables[f"{name}_class"] = classify(variables[name], classes)
+        for variable in variables.values():
+            variable.attrs.update(notes)
+        dataset = xr.Dataset(dict(sorted(variables.items())), coords, attrs)
+        return with_grid_mapping(dataset if by else dataset.isel(time=0))
+
+    return work, label
 
 
 def _check(
@@ -92,20 +105,29 @@ def _check(
         )
 
 
-def _coefficients(posterior: Posterior, cases: Cases, draws: int | None, seed: int) -> da.Array:
+def _count(posterior: Posterior, cases: Cases, draws: int | None) -> int:
+    if not cases.joint_draws:
+        return int(draws or (LANES if posterior.spec.spatial else min(LANES, posterior.size)))
+    stored = len(cases.coefficients) // len(cases.regression.columns)
+    if draws is not None and draws > stored:
+        raise InputError(f"draws is {draws}, but the fields hold only {stored}. Ask for fewer, or krige more.")
+    return int(draws or stored)
+
+
+def _coefficients(posterior: Posterior, cases: Cases, count: int, seed: int, region: Region) -> da.Array:
     """Over (coefficient × draw, *places)."""
     columns, n_location = cases.regression.columns, cases.regression.form.n_location
     if not cases.joint_draws:
         names = [f"{'location' if j < n_location else 'scale'}_{column}" for j, column in enumerate(columns)]
-        count = draws or (LANES if posterior.spec.spatial else min(LANES, posterior.size))
-        places = dict(list(cases.sizes.items())[1:])
-        return marginal_draws(posterior, names, cases.data, places, int(count), seed, cases.own_sites)
-    stored = len(cases.coefficients) // len(columns)
-    if draws is None or draws == stored:
-        return cases.coefficients
-    if draws > stored:
-        raise InputError(f"draws is {draws}, but the fields hold only {stored}. Ask for fewer, or krige more.")
-    return da.concatenate([cases.coefficients[j * stored : j * stored + draws] for j in range(len(columns))])
+        dims = list(cases.sizes)[1:]
+        window = dict(zip(dims, region, strict=False))
+        data = cases.data.drop_dims("time").isel(window, missing_dims="ignore")
+        places = {dim: len(range(cases.sizes[dim])[window.get(dim, slice(None))]) for dim in dims}
+        return marginal_draws(posterior, names, data, places, count, seed, cases.own_sites)
+    fields, stored = cases.coefficients[:, *region], len(cases.coefficients) // len(columns)
+    if count == stored:
+        return fields
+    return da.concatenate([fields[j * stored : j * stored + count] for j in range(len(columns))])
 
 
 def _variables(
