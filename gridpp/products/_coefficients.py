@@ -159,7 +159,7 @@ def stored_draws(fields: xr.Dataset, names: list[str], sizes: dict[Hashable, int
         raise InputError(f"the fields lack {some(missing)}. Make them again with krige.")
     every = {"draw": fields.sizes["draw"], **sizes}
     first, shape = next(iter(sizes)), tuple(every.values())
-    rows = next((fields[name].chunksizes[first] for name in names if first in fields[name].chunksizes), -1)
+    rows = next(filter(None, (fields.variables[name].chunksizes.get(first) for name in names)), -1)
     chunks = da.core.normalize_chunks((-1, rows, *shape[2:]), shape)
 
     def spread(values: xr.DataArray) -> da.Array:

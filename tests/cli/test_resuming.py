@@ -16,6 +16,7 @@ import zarr
 import gridpp
 from gridpp.cluster import _client, _progress
 from gridpp.io import _graph, _ledger
+from gridpp.io.archives import _layout
 from gridpp.products import _batches, _coefficients, _fields
 from tests.simulated import simulated_archive
 
@@ -53,6 +54,7 @@ def cluster(monkeypatch, run, small_model):
     monkeypatch.setattr(_batches, "MOST_STEPS", 4)
     monkeypatch.setattr(_fields, "_CELLS_PER_TASK", 200)
     monkeypatch.setattr(_coefficients, "_PLACES_PER_TASK", 55)
+    monkeypatch.setattr(_layout, "CHUNK_VALUES", 4 * 99)
     small_model.save("model.nc")
     Path("days").mkdir()
     add_days(0, 10)
@@ -62,6 +64,7 @@ def cluster(monkeypatch, run, small_model):
 def add_days(start, stop, change=0.0):
     days = simulated_archive(20).isel(time=slice(start, stop))
     days.vmax[-1, 2, 3] += change
+    Path(f"days/{start:02}.nc").unlink(missing_ok=True)
     days.to_netcdf(f"days/{start:02}.nc", encoding={"vmax": {"fletcher32": True, "chunksizes": (1, 9, 11)}})
 
 
@@ -100,6 +103,7 @@ def test_a_job_stopped_after_every_unit_does_each_once(cluster, run, line, suffi
 @pytest.mark.filterwarnings("ignore::gridpp.GridppWarning")
 def test_tiles_and_units_give_the_library_result(cluster, run, monkeypatch, plus_model):
     monkeypatch.setattr(_batches, "CASES_PER_CHUNK", 180)
+    monkeypatch.setattr(_layout, "CHUNK_VALUES", 7 * 99)  # two units to a task
     plus_model.save("model.nc", overwrite=True)
     run(KRIGE + "fields.zarr")
     xr.testing.assert_equal(xr.load_dataset("fields.zarr"), plus_model.krige("days/00.nc", 5))
@@ -112,7 +116,7 @@ def test_tiles_and_units_give_the_library_result(cluster, run, monkeypatch, plus
 
 def test_a_changed_job_is_refused_until_overwrite(cluster, run):
     stop_after(cluster, run, PREDICT + "out.zarr", 3)
-    assert "other options and settings" in run(PREDICT + "out.zarr --seed 1", 2)
+    assert "other settings and options" in run(PREDICT + "out.zarr --seed 1", 2)
     assert "other command" in run(KRIGE + "out.zarr", 2)
     add_days(0, 4, change=0.01)
     add_days(4, 10)
@@ -122,8 +126,7 @@ def test_a_changed_job_is_refused_until_overwrite(cluster, run):
     assert_same("out.zarr", "whole.zarr")
 
 
-def test_a_corrupt_file_is_named_and_its_repair_redoes_nothing(cluster, run, monkeypatch):
-    monkeypatch.setattr("gridpp.io.archives._layout.CHUNK_VALUES", 4 * 99)
+def test_a_corrupt_file_is_named_and_its_repair_redoes_nothing(cluster, run):
     add_days(0, 8)
     add_days(8, 10)
     whole = Path("days/08.nc").read_bytes()
@@ -168,8 +171,7 @@ def test_overwrite_spares_what_is_not_ours(cluster, run, name):
 
 
 @pytest.mark.parametrize("suffix", [".zarr", ".nc"])
-def test_a_growing_archive_extends_its_prediction(cluster, run, suffix, monkeypatch):
-    monkeypatch.setattr("gridpp.io.archives._layout.CHUNK_VALUES", 4 * 99)
+def test_a_growing_archive_extends_its_prediction(cluster, run, suffix):
     run(line := f"{PREDICT}out{suffix}")
     before = xr.load_dataset(f"out{suffix}")
     add_days(10, 15)
@@ -180,7 +182,7 @@ def test_a_growing_archive_extends_its_prediction(cluster, run, suffix, monkeypa
     run(f"{PREDICT}whole{suffix}")
     assert_same(f"out{suffix}", f"whole{suffix}")
 
-    add_days(10, 16, change=0.0)
+    add_days(10, 16)
     add_days(0, 10, change=0.01)
     assert "values have changed between 2010-09-09" in run(line, 2)
     Path("days/00.nc").unlink()
@@ -224,9 +226,9 @@ def test_a_kill_between_the_last_renames_restores_the_old_output(cluster, run):
 
 def test_tasks_carry_neither_the_model_nor_the_archives_length(cluster, run, monkeypatch, small_model):
     monkeypatch.setattr(_graph, "_MOST_SENT_BYTES", 2000)
-    monkeypatch.setattr("gridpp.io.archives._layout.CHUNK_VALUES", 4 * 99)
     largest = []
     for days in (8, 48):
+        Path("days/00.nc").unlink()
         simulated_archive(days).to_netcdf("days/00.nc")
         cluster.sizes = []
         run("predict model.nc days --overwrite -o out.zarr")
