@@ -155,7 +155,9 @@ def _write_units(
     with ExitStack() as stack:
         # Started when first needed, so that a refusal comes at once.
         client = cache(lambda: stack.enter_context(connect(workers, scheduler, [*files, ledger.folder])))
-        write_in_units(work, ledger, command, job, lambda *given, total: run_units(client(), *given, total=total), label)
+        write_in_units(
+            work, ledger, command, job, lambda *given, total: run_units(client(), *given, total=total), label
+        )
     print(f"Wrote {ledger.output}")
 
 

@@ -27,7 +27,9 @@ class Assembly:
         dataset = storable(work.dataset)
         #: The variables that the units write.
         self.arrays: dict[str, da.Array] = {
-            str(name): array.data for name, array in dataset.data_vars.items() if array.chunks and work.dim in array.dims
+            str(name): array.data
+            for name, array in dataset.data_vars.items()
+            if array.chunks and work.dim in array.dims
         }
         for name, variable in dataset.variables.items():
             if variable.chunks and name not in self.arrays:

@@ -35,7 +35,10 @@ class Graph:
         """One task that gives the list of the steps' results."""
         tasks = {key: self._light(key) for key in self._needed(key for _, key in steps)}
         ends = [Task(("end", number), function, TaskRef(key)) for number, (function, key) in enumerate(steps)]
-        part, name = _Part(tasks | {end.key: end for end in ends}, [end.key for end in ends]), f"unit-{uuid.uuid4().hex}"
+        part, name = (
+            _Part(tasks | {end.key: end for end in ends}, [end.key for end in ends]),
+            f"unit-{uuid.uuid4().hex}",
+        )
         return Delayed(name, {name: Task(name, part)})
 
     def read_from(self, key: Hashable, path: Path) -> None:

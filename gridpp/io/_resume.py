@@ -103,7 +103,8 @@ class _Writer:
             if work.inputs and record["files"] != self._files(unit):
                 doubtful.append(unit)
             elif record["steps"] == self._steps(unit):
-                valid[unit] = record
+                is_last = unit == work.units[-1]
+                valid[unit] = {key: value for key, value in record.items() if is_last or key != "before_last"}
 
         def compare(units: list[int], results: list[Any]) -> None:
             found = iter(results)
@@ -181,7 +182,9 @@ class _Writer:
         return span.stop - span.start
 
     def _times(self, unit: int, steps: int) -> str:
-        return digest([str(label) for label in self._work.dataset.indexes[self._work.dim][self._work.span(unit)][:steps]])
+        return digest(
+            [str(label) for label in self._work.dataset.indexes[self._work.dim][self._work.span(unit)][:steps]]
+        )
 
     def _files(self, unit: int) -> str:
         names = self._graph.files(key for _, key in self._reading(unit))

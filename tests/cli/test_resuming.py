@@ -198,7 +198,9 @@ def test_an_appended_store_completes_its_last_day(cluster, run, small_table):
     hours.isel(time=slice(24 * 3 + 17)).to_zarr("hours.zarr", consolidated=False)
     run(line := "predict hourly.nc hours.zarr -o out.zarr")
     before = xr.load_dataset("out.zarr").gust_mean
-    hours[["vmax", "vmean"]].isel(time=slice(24 * 3 + 17, None)).to_zarr("hours.zarr", append_dim="time", consolidated=False)
+    hours[["vmax", "vmean"]].isel(time=slice(24 * 3 + 17, None)).to_zarr(
+        "hours.zarr", append_dim="time", consolidated=False
+    )
     run(line)
     run(line.replace("out", "whole"))
     assert_same("out.zarr", "whole.zarr")
