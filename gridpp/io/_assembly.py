@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import dask.array as da
-import xarray as xr
 import zarr
 
 from gridpp.io._files import open_file

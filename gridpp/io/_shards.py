@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore, StorePath
 
 #: Smaller chunks cost more in zarr's bookkeeping than in compression.
@@ -21,6 +22,8 @@ def set_layout(dataset: xr.Dataset) -> None:
             chunks = _chunks(variable, block)
             shards = tuple(-(-size // chunk) * chunk for size, chunk in zip(block, chunks, strict=True))
             variable.encoding |= {"chunks": chunks} if chunks == block else {"chunks": chunks, "shards": shards}
+            # On chunks this small, zarr's default takes three times as long, and packs winds no tighter.
+            variable.encoding["compressors"] = [BloscCodec(cname="lz4", shuffle="shuffle")]
 
 
 def _chunks(variable: xr.Variable, block: tuple[int, ...]) -> tuple[int, ...]:

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import cloudpickle
 import netCDF4
-import numpy as np
 import pytest
 import xarray as xr
 import zarr
