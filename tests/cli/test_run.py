@@ -162,3 +162,21 @@ def test_a_bad_job_is_refused_before_any_step_runs(run, text, words):
     Path("job.toml").write_text(text)
     assert words in run("run job.toml", 2)
     assert [path.name for path in Path().iterdir()] == ["job.toml"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "variable", "expected"),
+    [
+        ("", "", (3, None)),
+        ("", "tls://a:1", (None, "tls://a:1")),
+        ("--scheduler tls://b:1", "tls://a:1", (None, "tls://b:1")),
+        ("--workers 2", "tls://a:1", (2, None)),
+    ],
+)
+def test_the_command_line_overrules_the_environment_and_that_the_file(run, monkeypatch, flags, variable, expected):
+    steps = []
+    monkeypatch.setattr("gridpp.cli._run._run_step", lambda _, step, *__: steps.append(step))
+    monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", variable)
+    Path("job.toml").write_text('workers = 3\n[predict]\nmodel = "model.nc"\ninputs = "a.nc"')
+    run(f"run job.toml {flags}")
+    assert [(step.settings.get("workers"), step.settings.get("scheduler")) for step in steps] == [expected]
