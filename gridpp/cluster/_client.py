@@ -61,7 +61,9 @@ def _join(scheduler: str) -> Client:
     if encrypted:
         _check_certificates(scheduler)
     try:
-        return Client(scheduler, timeout=_TIMEOUT_SECONDS)
+        # A wrong address should fail soon, but the job's own client needs Dask's patience with a busy scheduler.
+        Client(scheduler, timeout=_TIMEOUT_SECONDS, set_as_default=False).close()
+        return Client(scheduler)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         causes = list(_causes(error))
         if any(isinstance(cause, ssl.SSLCertVerificationError) for cause in causes):
