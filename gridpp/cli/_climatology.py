@@ -103,7 +103,14 @@ def _accumulate(client: "Client", plan: "Checkpointed") -> None:
     left, total = plan.left, len(plan.units)
     say_skipped(done := total - len(left), total)
     run_units(
-        client, plan.graphs(left), plan.record, "Climatology", total=total, done=done, in_flight=plan.in_flight, ordered=True
+        client,
+        plan.graphs(left),
+        plan.record,
+        "Climatology",
+        total=total,
+        done=done,
+        in_flight=plan.in_flight,
+        ordered=True,
     )
 
 

@@ -54,6 +54,7 @@ def cluster(monkeypatch, tmp_path):
     monkeypatch.setattr(_spans, "SPAN_DAYS", 2 * 366)
     monkeypatch.setattr(_spans, "REGION_BYTES", 2 * 366 * 8 * 6)  # two rows
     monkeypatch.setattr(_tally, "_TILE_BYTES", 1)
+    monkeypatch.setattr("gridpp.io.archives._layout.CHUNK_VALUES", 12 * 366)
     with dask.config.set(scheduler="synchronous"):
         yield cluster
 
@@ -142,7 +143,9 @@ def test_units_of_any_input_give_the_lazy_result(cluster, plus_model, plus_table
     elif kind == "stations":
         forecast = plus_model.predict(plus_table.isel(station=slice(8)), surroundings=plus_table, own_sites=True)
     else:
-        forecast = plus_model.predict(data, surroundings=plus_table.isel(time=np.arange(1095) % 365).assign(time=data.time))
+        forecast = plus_model.predict(
+            data, surroundings=plus_table.isel(time=np.arange(1095) % 365).assign(time=data.time)
+        )
     with hold(OUT, False) as ledger:
         plan, label = plan_for(forecast, ledger)
         plan.begin({})

@@ -58,7 +58,9 @@ def handle_of(file: BinaryIO, offset: int, length: int, where: object) -> Iterat
     file.seek(offset)
     message = file.read(length)
     if len(message) != length or not message.startswith(b"GRIB") or not message.endswith(b"7777"):
-        raise InputError(f"{where}: the file was cut short or has changed since it was opened. Restore it, and open it again.")
+        raise InputError(
+            f"{where}: the file was cut short or has changed since it was opened. Restore it, and open it again."
+        )
     try:
         handle = eccodes.codes_new_from_message(message)
         try:
