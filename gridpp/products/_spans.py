@@ -76,8 +76,8 @@ def areas_of(work: Pass) -> list[Area]:
     for sizes, chunks in zip(region_chunks(work), work.cases.raw[0].chunks[1:], strict=True):
         edges, starts = np.cumsum([0, *sizes]).tolist(), np.cumsum([0, *chunks]).tolist()
         owners = (np.searchsorted(starts, edges[:-1], "right") - 1).tolist()
-        windows = zip(pairwise(edges), owners, strict=True)
-        axes.append([(slice(a, b), k, slice(a - starts[k], b - starts[k])) for (a, b), k in windows])
+        pieces = zip(pairwise(edges), owners, strict=True)
+        axes.append([(slice(a, b), k, slice(a - starts[k], b - starts[k])) for (a, b), k in pieces])
     areas = []
     for windows in product(*axes):
         region, chunk, within = zip(*windows, strict=True)

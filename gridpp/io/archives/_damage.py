@@ -80,7 +80,8 @@ def _stated_size(file: BinaryIO, version: int) -> int:
     def entries() -> Iterator[None]:
         number(4)
         for _ in range(number()):
-            yield skip(number())  # the name
+            skip(number())  # the name
+            yield
 
     def skip_attributes() -> None:
         for _ in entries():
