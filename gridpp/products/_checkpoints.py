@@ -4,7 +4,7 @@ import io
 import shutil
 import uuid
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from hashlib import sha256
@@ -120,22 +120,23 @@ class Checkpointed:
 
     def _graph(self, unit: Unit, daily: Any, only_read: bool) -> Delayed:
         work, ledger, span, area = self._work, self._ledger, self._spans[unit.span], self._areas[unit.area]
-        cases, count = work.cases, len(area.bands)
-        draws: Sequence[Any] = [_Outcome("", {})] * count
+        cases, token, graph = work.cases, uuid.uuid4().hex, dict(daily.dask)
+        draws: list[Any] = [None] * len(area.bands)
         if unit.span == 0 and (cases.joint_draws or not only_read):
             # They go to disk at once, since a region's draws are nearly as large as its input.
             keep = partial(_keep_draws, None if only_read else ledger.scratch, cases.joint_draws)
-            tiles = enumerate(area.tiles(work.draws(area.region)))
-            draws = [_task(keep, "draws")(_draws_file(unit.area, t), tile) for t, tile in tiles]
-        static = [area.tiles(v[:, *area.region]) for v in (cases.standard, *(f[None] for f in cases.fixed))]
-        step = _Step(work.tally, span, unit, len(cases.harmonics), ledger.data, ledger.scratch)
-        shared = dask.delayed(step, name=f"span-{unit}-{ledger.scratch.name}", traverse=False)
-        add = _task(_Step.check if only_read else _Step.add, "accumulate")
-        tasks = [
-            add(shared, t, draws[t], list(raw), daily, [values[t] for values in static])
-            for t, raw in enumerate(self._input.raw(span, area))
-        ]
-        return _task(_Step.close, "close")(shared, area.shape, tasks)
+            for t, tile in enumerate(area.tiles(work.draws(area.region), graph)):
+                draws[t] = (f"keep-{token}", t)
+                graph[draws[t]] = (partial(keep, _draws_file(unit.area, t)), tile)
+        static = [area.tiles(v[:, *area.region], graph) for v in (cases.standard, *(f[None] for f in cases.fixed))]
+        shared, last = f"span-{token}", f"close-{token}"
+        graph[shared] = _Step(work.tally, span, unit, len(cases.harmonics), ledger.data, ledger.scratch)
+        add, tiles = _Step.check if only_read else _Step.add, []
+        for t, raw in enumerate(self._input.raw(span, area, graph)):
+            tiles.append(key := (f"accumulate-{token}", t))
+            graph[key] = (add, shared, t, draws[t], list(raw), daily.key, [keys[t] for keys in static])
+        graph[last] = (partial(_close, unit.area, area.shape, ledger.scratch), tiles)
+        return Delayed(last, graph)
 
     def _check_room(self) -> None:
         work = self._work
@@ -154,7 +155,7 @@ _Tile = tuple[_Outcome, dict[int, np.ndarray]]  # with the rows of each group th
 
 @dataclass(frozen=True, eq=False)
 class _Step:
-    """The tasks of one unit."""
+    """The task of each tile of one unit. `draws` is given in the first span, which makes them."""
 
     tally: Tally
     span: Span
@@ -163,14 +164,15 @@ class _Step:
     data: Path
     scratch: Path
 
-    def check(self, _tile: int, draws: _Outcome, raw: Blocks, daily: Blocks, _static: Blocks) -> _Tile:
+    def check(self, _tile: int, draws: _Outcome | None, raw: Blocks, daily: Blocks, _static: Blocks) -> _Tile:
+        draws = draws or _Outcome("", {})
         # Harmonics follow from the dates, and their last digits from the machine.
         return _Outcome(draws.checksum + _checksum([*raw, *daily[self.harmonics :]]), dict(draws.files)), {}
 
-    def add(self, tile: int, draws: _Outcome, raw: Blocks, daily: Blocks, static: Blocks) -> _Tile:
+    def add(self, tile: int, draws: _Outcome | None, raw: Blocks, daily: Blocks, static: Blocks) -> _Tile:
         (outcome, rows), (span, area), start = self.check(tile, draws, raw, daily, static), self.unit, 0
         name = _draws_file(area, tile)
-        static = [*_load(self.scratch / draws.files[name] if draws.files else self.data / name), *static]
+        static = [*_load(self.scratch / draws.files[name] if draws else self.data / name), *static]
         raw, static = ([values.reshape(len(values), -1) for values in part] for part in (raw, static))
         for group, years in self.span.items():
             days = slice(start, start := start + years.steps.size)
@@ -182,16 +184,13 @@ class _Step:
                 outcome.files[_totals_file(span, area, tile)] = _save(self.scratch, totals)
         return outcome, rows
 
-    def close(self, shape: tuple[int, ...], tiles: list[_Tile]) -> _Outcome:
-        files = {path: name for outcome, _ in tiles for path, name in outcome.files.items()}
-        for group in tiles[0][1]:
-            rows = np.concatenate([ended[group] for _, ended in tiles], axis=1).reshape(1, -1, *shape)
-            files[_rows_file(group, self.unit.area)] = _save(self.scratch, [rows])
-        return _Outcome(digest([outcome.checksum for outcome, _ in tiles]), files)
 
-
-def _task(function: Callable[..., Any], label: str) -> Callable[..., Delayed]:
-    return lambda *args: dask.delayed(function)(*args, dask_key_name=f"{label}-{uuid.uuid4().hex}")
+def _close(area: int, shape: tuple[int, ...], scratch: Path, tiles: list[_Tile]) -> _Outcome:
+    files = {path: name for outcome, _ in tiles for path, name in outcome.files.items()}
+    for group in tiles[0][1]:
+        rows = np.concatenate([ended[group] for _, ended in tiles], axis=1).reshape(1, -1, *shape)
+        files[_rows_file(group, area)] = _save(scratch, [rows])
+    return _Outcome(digest([outcome.checksum for outcome, _ in tiles]), files)
 
 
 def _draws_file(area: int, tile: int) -> str:

@@ -13,9 +13,9 @@ from itertools import pairwise, product
 from math import prod
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
+from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
@@ -30,6 +30,7 @@ _BLOCK_BYTES = 32 * 2**20
 
 #: Years of one or more groups, by the group's number. Only the last may be left unfinished.
 Span = dict[int, Years]
+Graph = dict[Any, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +46,12 @@ class Area:
     def shape(self) -> tuple[int, ...]:
         return tuple(window.stop - window.start for window in self.region)
 
-    def tiles(self, values: da.Array) -> list[Delayed]:
-        """Of an array over (anything, *the region's places)."""
+    def tiles(self, values: da.Array, graph: Graph) -> list[Any]:
+        """The keys of an array over (anything, *the region's places), whose tasks are added to `graph`."""
         chunks: Any = (-1, self.bands, *self.shape[1:])
         tiled = values.rechunk(chunks, block_size_limit=_BLOCK_BYTES, method="tasks")
-        return list(tiled.to_delayed(optimize_graph=False).ravel())
+        graph.update(tiled.dask)
+        return list(flatten(tiled.__dask_keys__()))
 
 
 def spans_of(groups: list[Group]) -> list[Span]:
@@ -100,17 +102,18 @@ class Input:
         self._tasks = dict(HighLevelGraph.merge(*(values.dask for values in (*self._raw, *self._daily))))
         self._edges = {values.name: np.cumsum([0, *values.chunks[0]]) for values in (*self._raw, *self._daily)}
 
-    def raw(self, span: Span, area: Area) -> list[Sequence[Delayed]]:
-        """For each tile, each input over (step, *places)."""
+    def raw(self, span: Span, area: Area, graph: Graph) -> list[Sequence[Any]]:
+        """For each tile, the key of each input over (step, *places)."""
         steps = steps_of(span)
         parts = [self._part(values, steps, area.chunk, area.within, area.shape) for values in self._raw]
-        return list(zip(*map(area.tiles, parts), strict=True))
+        return list(zip(*(area.tiles(part, graph) for part in parts), strict=True))
 
     def daily(self, span: Span) -> Delayed:
         """The list of the harmonics and the anchors' values, over (step, anything)."""
         parts = [self._part(values, steps_of(span), (0,), (), values.shape[1:]) for values in self._daily]
-        blocks = [list(part.to_delayed(optimize_graph=False).ravel()) for part in parts]
-        return dask.delayed(_joined)(blocks)
+        graph: Graph = {key: task for part in parts for key, task in part.dask.items()}
+        graph[name := f"daily-{uuid.uuid4().hex}"] = (_joined, [list(flatten(part.__dask_keys__())) for part in parts])
+        return Delayed(name, graph)
 
     def _part(
         self, values: da.Array, steps: np.ndarray, chunk: tuple[int, ...], within: Region, shape: tuple[int, ...]
