@@ -28,7 +28,7 @@ from gridpp.io._unfinished import JOURNAL, partial_folder, read_header, read_jou
 #: Each command's arguments, its output, and the file and variable to corrupt.
 JOBS = {
     "krige": ("model.nc --grid grid.nc --draws 100", "fields.zarr", "grid.nc", "HSURF"),
-    "predict": ("model.nc days --grid grid.nc --quantile 0.99 --members 1", "gusts.zarr", "days/02920.nc", "vmax"),
+    "predict": ("model.nc days --grid grid.nc --quantile 0.99 --threshold 14", "gusts.zarr", "days/02920.nc", "vmax"),
     "climatology": ("model.nc days --grid grid.nc --draws 8", "climate.nc", "days/02920.nc", "vmax"),
     "crossval": ("train.nc --test test.nc --model spatbhm-2b --draws 100", "folds.nc", "train.nc", "vmax"),
 }
