@@ -1,5 +1,6 @@
 """The `climatology` command."""
 
+from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
 
@@ -9,7 +10,7 @@ from gridpp.cli._archive import Crop, Grid, InputMember, Inputs, Name, OwnSites,
 from gridpp.cli._job import ModelFile, Output, Overwrite, Scheduler, Seed, Workers, resuming, switched_on
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Iterator
 
     import xarray as xr
     from distributed import Client
@@ -97,21 +98,23 @@ def _accumulate(client: "Client", plan: "Checkpointed") -> None:
     from gridpp.cli._units import say_skipped
     from gridpp.cluster._progress import run_units
 
+    def places() -> int:
+        return plan.in_flight(sum(client.nthreads().values()))
+
+    def until_resized(size: int) -> "Iterator[Any]":
+        graphs = plan.graphs(plan.left)
+        yield next(graphs)
+        yield from takewhile(lambda _: places() == size, graphs)
+
     if doubtful := plan.doubtful:
         graphs, label = plan.graphs(doubtful, only_read=True), "Comparing the input with that of finished work"
-        run_units(client, graphs, plan.confirm, label, total=len(doubtful), in_flight=plan.in_flight)
-    left, total = plan.left, len(plan.units)
-    say_skipped(done := total - len(left), total)
-    run_units(
-        client,
-        plan.graphs(left),
-        plan.record,
-        "Climatology",
-        total=total,
-        done=done,
-        in_flight=plan.in_flight,
-        ordered=True,
-    )
+        run_units(client, graphs, plan.confirm, label, total=len(doubtful), in_flight=places())
+    total = len(plan.units)
+    say_skipped(total - len(plan.left), total)
+    while plan.left:  # again whenever workers that join or leave change how many units should be under way
+        size, done = places(), total - len(plan.left)
+        units = until_resized(size)
+        run_units(client, units, plan.record, "Climatology", total=total, done=done, in_flight=size, ordered=True)
 
 
 def report(path: Path) -> None:

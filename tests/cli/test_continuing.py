@@ -31,6 +31,9 @@ class Cluster:
     def __init__(self):
         self.done, self.lasts = [], None
 
+    def nthreads(self):
+        return {"worker": 1 + len(self.done)}
+
     def run_units(self, client, units, finished, label, **_):
         for name, task in units:
             finished(name, task.compute())
@@ -49,10 +52,11 @@ class Cluster:
 @pytest.fixture
 def cluster(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("gridpp.cluster._client.connect", lambda *_: nullcontext())
+    monkeypatch.setattr("gridpp.cluster._client.connect", lambda *_: nullcontext(cluster))
     monkeypatch.setattr("gridpp.cluster._progress.run_units", (cluster := Cluster()).run_units)
     monkeypatch.setattr(_spans, "SPAN_DAYS", 2 * 366)
     monkeypatch.setattr(_spans, "REGION_BYTES", 2 * 366 * 8 * 6)  # two rows
+    monkeypatch.setattr("gridpp.products._checkpoints._TILES_PER_THREAD", 1)  # so that a growing cluster matters
     monkeypatch.setattr(_tally, "_TILE_BYTES", 1)
     monkeypatch.setattr("gridpp.io.archives._layout.CHUNK_VALUES", 12 * 366)
     with dask.config.set(scheduler="synchronous"):
