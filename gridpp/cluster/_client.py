@@ -3,7 +3,7 @@
 import logging
 import ssl
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import dask
@@ -46,14 +46,11 @@ def connect(workers: int | None = None, scheduler: str | None = None, files: Ite
 @contextmanager
 def _joined(scheduler: str) -> Iterator[Client]:
     # Dask logs a traceback for every call that a lost scheduler breaks, where we give one message.
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL + 1)
-    try:
-        with _join(scheduler) as client:
-            yield client
-    finally:
-        logger.setLevel(level)
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, ("distributed", "distributed.client")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL + 1)
+        yield stack.enter_context(_join(scheduler))
 
 
 def _join(scheduler: str) -> Client:
