@@ -45,16 +45,17 @@ def run(
             steps = steps_of(settings, root.commands, cluster)
         except InputError as error:
             raise InputError(f"{job}: {error}") from None
+        outputs = {str(step.settings["output"]) for step in steps if "output" in step.settings}
         for step in steps:
             print(step.label, flush=True)
             try:
-                _run_step(root.commands[step.name], step, ledger, overwrite)
+                _run_step(root.commands[step.name], step, ledger, overwrite, outputs)
             except InputError as error:
                 raise InputError(f"{job}, {step.label}: {error}") from error
             sys.stdout.flush()  # or a log has it after the next step's progress, and a killed job's not at all
 
 
-def _run_step(command: Any, step: Step, ledger: Path, overwrite: bool) -> None:
+def _run_step(command: Any, step: Step, ledger: Path, overwrite: bool, outputs: set[str]) -> None:
     def invoke(*flags: str) -> None:
         with command.make_context(step.name, [*flags, *step.arguments]) as context:
             command.invoke(context)
@@ -62,9 +63,13 @@ def _run_step(command: Any, step: Step, ledger: Path, overwrite: bool) -> None:
     # Other outputs record their own job. These cannot, so a file beside the job's does it for them.
     picture = step.settings.get("report" if step.name == "verify" else "output")
     picture = str(picture) if picture and step.name in ("verify", "export", "plot") else None
-    if picture and Path(picture).exists() and _read(ledger).get(picture) == _digest(step, picture):
-        print(f"{picture} already holds this job's result.")
-        return
+    if picture and Path(picture).exists():
+        if _read(ledger, "done").get(picture) == _digest(step, picture, *_inputs(step)):
+            print(f"{picture} already holds this job's result.")
+            return
+        # One that is as we left it follows an output that an earlier step was allowed to change, as by extending it.
+        untouched = _read(ledger, "written").get(picture) == _digest(step, picture)
+        overwrite = overwrite or (untouched and outputs.issuperset(_inputs(step)))
     try:
         invoke()  # first without --overwrite, so that a step continues or extends its output where it can
     except OutputExists:
@@ -76,20 +81,24 @@ def _run_step(command: Any, step: Step, ledger: Path, overwrite: bool) -> None:
         from gridpp.io._plain_file import replacing
 
         with replacing(ledger) as temporary:
-            done = _read(ledger) | {picture: _digest(step, picture)}
-            temporary.write_text(json.dumps({**stamp("ledger"), "done": done}, indent=1))
+            digests = {"done": _digest(step, picture, *_inputs(step)), "written": _digest(step, picture)}
+            records = {key: _read(ledger, key) | {picture: digest} for key, digest in digests.items()}
+            temporary.write_text(json.dumps(stamp("ledger") | records, indent=1))
 
 
-def _digest(step: Step, output: str) -> str:
+def _inputs(step: Step) -> list[str]:
+    inputs = [step.settings[key] for key in ("path", "forecasts", "reference") if key in step.settings]
+    return [str(path) for entry in inputs for path in (entry if isinstance(entry, list) else [entry])]
+
+
+def _digest(step: Step, *files: str) -> str:
     from gridpp.io._output import job_id
 
-    inputs = [step.settings[key] for key in ("path", "forecasts", "reference") if key in step.settings]
-    paths = [str(path) for entry in inputs for path in (entry if isinstance(entry, list) else [entry])]
-    return job_id({"arguments": step.arguments}, output, *paths)
+    return job_id({"arguments": step.arguments}, *files)
 
 
-def _read(ledger: Path) -> dict[str, str]:
+def _read(ledger: Path, key: str) -> dict[str, str]:
     try:
-        return dict(json.loads(ledger.read_text())["done"])
+        return dict(json.loads(ledger.read_text())[key])
     except (OSError, ValueError, KeyError, TypeError):
         return {}

@@ -1,6 +1,7 @@
 """The whole chain from a job file, on synthetic downloads in the form of COSMO-REA6 and DWD."""
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 import rasterio
 import xarray as xr
+from distributed import Client
 
 import gridpp
 from tests.io.stations.dwd_files import download, geography, product
@@ -180,3 +182,28 @@ def test_the_command_line_overrules_the_environment_and_that_the_file(run, monke
     Path("job.toml").write_text('workers = 3\n[predict]\nmodel = "model.nc"\ninputs = "a.nc"')
     run(f"run job.toml {flags}")
     assert [(step.settings.get("workers"), step.settings.get("scheduler")) for step in steps] == [expected]
+
+
+def test_a_map_follows_an_extended_prediction_unless_it_was_edited(run, small_model, small_archive, monkeypatch):
+    small_model.save("model.nc")
+    Path("days").mkdir()
+    day = str(small_archive.time.values[0])[:10]
+    Path("job.toml").write_text(f'[predict]\nmodel = "model.nc"\ninputs = "days"\n[export]\ntime = "{day}"')
+
+    def grow(step):
+        small_archive.isel(time=[step]).to_netcdf(f"days/{step}.nc")
+
+    with Client(
+        processes=False, n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as client:
+        monkeypatch.setattr("gridpp.cluster._client.connect", lambda *_: nullcontext(client))
+        grow(0)
+        run("run job.toml")
+        grow(1)
+        printed = run("run job.toml")
+        assert "Extending" in printed and "Wrote map.tif" in printed
+        with Path("map.tif").open("ab") as file:
+            file.write(b"edited")
+        grow(2)
+        assert "map.tif exists" in run("run job.toml", 2)
+    assert xr.open_zarr("predictions.zarr").sizes["time"] == 3
