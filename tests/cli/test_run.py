@@ -1,6 +1,7 @@
 """The whole chain from a job file, on synthetic downloads in the form of COSMO-REA6 and DWD."""
 
 import json
+import shutil
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -184,8 +185,8 @@ def test_the_command_line_overrules_the_environment_and_that_the_file(run, monke
     assert [(step.settings.get("workers"), step.settings.get("scheduler")) for step in steps] == [expected]
 
 
-def test_a_map_follows_an_extended_prediction_unless_it_was_edited(run, small_model, small_archive, monkeypatch):
-    small_model.save("model.nc")
+def test_a_map_follows_an_extended_prediction_unless_it_was_edited(run, small_archive, monkeypatch):
+    shutil.copy(Path(__file__).parents[1] / "formats/v1/model.nc", "model.nc")
     Path("days").mkdir()
     day = str(small_archive.time.values[0])[:10]
     Path("job.toml").write_text(f'[predict]\nmodel = "model.nc"\ninputs = "days"\n[export]\ntime = "{day}"')
@@ -193,9 +194,8 @@ def test_a_map_follows_an_extended_prediction_unless_it_was_edited(run, small_mo
     def grow(step):
         small_archive.isel(time=[step]).to_netcdf(f"days/{step}.nc")
 
-    with Client(
-        processes=False, n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as client:
+    local = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
+    with Client(processes=False, n_workers=1, threads_per_worker=1, **local) as client:
         monkeypatch.setattr("gridpp.cluster._client.connect", lambda *_: nullcontext(client))
         grow(0)
         run("run job.toml")
