@@ -3,12 +3,14 @@
     python -m benchmarks.members [PRESET]
 
 The model is fitted to the paper's training years, and predicts the evaluation years with each station taken as a new
-site. Both kinds of member have the same law at every station; they differ only in how they hang together.
+site, and then as itself. Both kinds of member have the same law at every station; they differ only in how they hang
+together.
 """
 
 import sys
 import warnings
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -47,8 +49,9 @@ def main() -> None:
     print(model.spec.name, Dependence.stored_in(model._posterior.constants))
     flat = np.random.default_rng(0).multinomial(test.sizes["time"], [1 / BINS] * BINS, 1000) / test.sizes["time"]
     report("reliability index of a perfect ensemble, by chance", np.mean([unevenness(h) for h in flat]))
-    for label, fitted in (("coherent", model), ("independent", independent(model))):
-        members = fitted.predict(test).sample(MEMBERS, seed=1).where(test.gust.notnull()).compute()
+    for own_sites, (kind, fitted) in product((False, True), (("coherent", model), ("independent", independent(model)))):
+        label = kind + ", own sites" * own_sites
+        members = fitted.predict(test, own_sites=own_sites).sample(MEMBERS, seed=1).where(test.gust.notnull()).compute()
         for statistic in ("max", "mean"):
             drawn, observed = (getattr(values, statistic)("station") for values in (members, test.gust))
             histogram = shares(drawn, observed)

@@ -32,6 +32,10 @@ def warn(message: str, category: type[Warning] = GridppWarning) -> None:
         warnings.warn(message, category, stacklevel=3)
 
 
+def is_holding() -> bool:
+    return _held.get() is not None
+
+
 @contextmanager
 def holding_warnings() -> Iterator[list[Notice]]:
     """Collect this thread's warnings in place of showing them, so that a task can send them to its client."""

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Output = Annotated[Path, Option("-o", "--output", help="The file or store to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier output.")]
 Seed = Annotated[int, Option(min=0, help="Seed of the random numbers.")]
-Workers = Annotated[int | None, Option(min=1, help="Workers of the embedded cluster. [default: one a core]")]
+Workers = Annotated[int | None, Option(min=1, help="Workers of the embedded cluster. [default: one a core and GB]")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Join this Dask scheduler instead.")]
 ModelFile = Annotated[Path, Argument(help="A model from fit.")]
 DropGrossErrors = Annotated[

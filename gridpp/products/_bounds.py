@@ -1,7 +1,7 @@
 """How far beyond its training range a model follows its predictors."""
 
 import math
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,10 +24,12 @@ _HELD = (
 @dataclass(frozen=True, eq=False)
 class Bounds:
     limits: dict[str, tuple[float, float]]
+    #: The scale's mean slopes, and the most that they may add to its logarithm.
+    lift: tuple[np.ndarray, float] | None = None
     once: Once = field(default_factory=Once)
 
     @classmethod
-    def of(cls, posterior: Posterior, names: Iterable[str], static: Container[str]) -> "Bounds":
+    def of(cls, posterior: Posterior, names: Sequence[str], static: Container[str]) -> "Bounds":
         """A model file without ranges has no limits. Those of a local model are pooled over its stations."""
         constants, limits = posterior.constants, {}
         weather = _MARGIN + _PER_DECADE * max(0, math.log10(_LONG_RECORD / posterior.training["observations"]))
@@ -37,7 +39,23 @@ class Bounds:
                 low, high = float(own.predictor_min.min()), float(own.predictor_max.max())
                 margin = (_SITE_MARGIN if name in static or name in posterior.spec.derived else weather) * (high - low)
                 limits[name] = (low - margin, high + margin)
-        return cls(limits)
+        if "scale_lift_max" not in constants:
+            return cls(limits)
+        draws, own_names = posterior.draws, (f"scale_{name}" for name in posterior.spec.scale if name in names)
+        slopes = np.array([draws.get(f"{name}_mean", draws[name]).mean() for name in own_names], np.float32)
+        return cls(limits, (slopes, float(constants.scale_lift_max) + weather))
+
+    def hold_scale(self, predictors: np.ndarray) -> None:
+        """Shrink the scale's standardised predictors (predictor, …), in place, where together they go too far.
+
+        Each may lie within its range while their mixture does not, as with a gale's gust over a breeze.
+        """
+        if self.lift is not None and len(predictors):
+            slopes, most = self.lift
+            lift = sum(slope * values for slope, values in zip(slopes, predictors, strict=True))
+            if np.any(beyond := lift > most):
+                self.warn_from_task()
+                predictors[:, beyond] *= most / lift[beyond]
 
     def exceeded(self, values: Mapping[str, np.ndarray]) -> dict[str, float]:
         """For each of these predictors that passes a limit, its extreme."""
@@ -56,7 +74,8 @@ class Bounds:
     def warn_from_task(self) -> None:
         """In words that do not depend on the chunk, so that those of several workers count as one warning."""
         spans = "; ".join(f"{name}: {self._span(name)}" for name in self.limits)
-        self.once.warn(f"some of the input lies far beyond the model's training range ({spans}). {_HELD}")
+        mixed = "; or a gust too strong for its mean wind" if self.lift else ""
+        self.once.warn(f"some of the input lies far beyond the model's training range ({spans}{mixed}). {_HELD}")
 
     def _span(self, name: str) -> str:
         return "limits {:.3g} to {:.3g}".format(*self.limits[name])

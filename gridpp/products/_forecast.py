@@ -23,7 +23,7 @@ from gridpp.products import _rounding
 from gridpp.products._analysis import analysis_of
 from gridpp.products._cases import Cases, build_cases
 from gridpp.products._classes import WARNING_LEVELS
-from gridpp.products._climatology import climatology
+from gridpp.products._climatology import RETURN_PERIODS, climatology
 from gridpp.products._coherent import Coherent
 from gridpp.products._law import Law
 from gridpp.products._provenance import ANALYSIS, provenance
@@ -122,7 +122,7 @@ class Forecast:
         self,
         *,
         thresholds: ArrayLike = WARNING_LEVELS,
-        return_periods: ArrayLike = (2, 5, 10, 50),
+        return_periods: ArrayLike = RETURN_PERIODS,
         by: str | None = None,
         months: str | None = None,
         classes: str | None = None,

@@ -5,7 +5,7 @@ import sys
 import threading
 from uuid import uuid4
 
-from gridpp._errors import GridppWarning, warn
+from gridpp._errors import GridppWarning, is_holding, warn
 
 #: Tasks hold copies of a `Once`, so what has been said is kept by the process.
 _said: set[str] = set()
@@ -25,7 +25,7 @@ class Once:
         with _lock:
             done, self._done = self._done or self._key in _said, True
             _said.add(self._key)
-        if not done and not _sent_to_client(message):
+        if not done and (is_holding() or not _sent_to_client(message)):
             warn(message)
 
 

@@ -67,6 +67,7 @@ class Regression:
             is_held = name in held and (j >= self.form.n_location or name in self.static)
             np.subtract((held if is_held else values)[name], mean[j], out=design[j], dtype=np.float32)
             design[j] /= sd[j]
+        self.bounds.hold_scale(design[self.form.n_location + 1 :])
         offset = np.broadcast_to(values[MEAN_WIND] if self.subtract_mean_wind else 0, shape)
         return design, np.array(offset, dtype=np.float32, order="C")
 

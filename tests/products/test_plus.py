@@ -1,5 +1,7 @@
 """The products of a model with nuggets and jointly modelled fields."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -74,3 +76,15 @@ def test_independent_fields_with_nuggets_predict_as_their_joint_draws_do(small_t
     on_station = small_table[["lon", "lat", "elevation"]].isel(station=[0]).rename(station="cell").drop_vars("cell")
     spread = model.krige(on_station.reset_coords("elevation"), 200).location_intercept.std()
     assert spread > model.posterior.location_intercept_nugget.mean()
+
+
+def test_a_mixture_of_predictors_beyond_the_training_data_holds_the_scale(plus_model, plus_table):
+    steep = plus_model._posterior.draws.assign(scale_vmean_mean=-0.5 + 0 * plus_model._posterior.draws.scale_vmean_mean)
+    model = gridpp.Model(replace(plus_model._posterior, draws=steep.assign(scale_vmean=0 * steep.scale_vmean - 0.5)))
+    odd = plus_table.isel(time=[0]).copy(deep=True)
+    odd["vmax"][:], odd["vmean"][:] = plus_table.vmax.max(), plus_table.vmean.min()
+    with pytest.warns(gridpp.GridppWarning, match="too strong for its mean wind"):
+        held = model.predict(odd).scale().compute()
+    unbounded = replace(model._posterior, constants=model._posterior.constants.drop_vars("scale_lift_max"))
+    assert held.max() < 2 * plus_model.predict(plus_table).scale().max()
+    assert np.all(held < 0.8 * gridpp.Model(unbounded).predict(odd).scale())

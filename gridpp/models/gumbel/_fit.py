@@ -55,6 +55,8 @@ def fit(training: Training, target: str, draws: int, method: str, seed: int, att
 
     chains = len(next(iter(named.values())))
     constants = training.constants.assign(learn(_normal_scores(training, named), training.problem.points))
+    if is_joint(training.spec):
+        constants["scale_lift_max"] = _highest_lift(training, named)
     coords = {"chain": np.arange(chains), "draw": np.arange(draws // chains)}
     posterior, statistics = (
         xr.Dataset({name: (("chain", "draw", *_DIMS[v.ndim - 2]), v) for name, v in group.items()}, coords)
@@ -76,6 +78,14 @@ def _normal_scores(training: Training, named: dict[str, np.ndarray]) -> np.ndarr
     means = [np.broadcast_to(named[name].mean(axis=(0, 1)), len(scores)) for name in training.spec.coefficients]
     scores[training.used] = ndtri(cdf(likelihood.standardised(np.column_stack(means))[0], likelihood.lower_tail))
     return scores
+
+
+def _highest_lift(training: Training, named: dict[str, np.ndarray]) -> float:
+    """The most that the predictors add to the log scale of a training row, with the network's mean slopes."""
+    likelihood = training.problem.likelihood
+    first = likelihood.n_location + 1
+    slopes = [named.get(f"{name}_mean", named[name]).mean() for name in training.spec.coefficients[first:]]
+    return float(np.max(np.array(slopes) @ likelihood.design[first:]))
 
 
 def _resampled(training: Training, draws: int, rng: np.random.Generator) -> _Result | None:
