@@ -55,6 +55,8 @@ def dask_setup(worker: object) -> None:
 
 def _kill_workers(cluster: LocalCluster) -> None:
     """An orderly close would wait for tasks whose results nobody wants."""
+    # It reports each broken connection with a traceback, even after the cluster has closed.
+    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
     for nanny in list(cluster.workers.values()):
         nanny.close_gracefully()  # or it would start another
         if pid := nanny.pid:
