@@ -26,7 +26,7 @@ def main(years=25, model=None):
             days = interpolated_archive(table.isel(time=slice(1200)), xr.load_dataset(grid_file)).chunk(time=100)
             repeated = xr.concat([days] * int(np.ceil(time.size / 1200)), "time").isel(time=slice(time.size))
             gridpp.write(repeated.assign_coords(time=time), folder / "in.zarr")
-        archive = xr.open_zarr(folder / "in.zarr")
+        archive = xr.open_zarr(folder / "in.zarr", chunks={"time": 100, "rlat": -1, "rlon": -1})
 
         model.save(folder / "model.nc")
         gridpp.write(archive.isel(time=slice(time.size // 10)), folder / "tenth.zarr")

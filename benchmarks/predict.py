@@ -29,8 +29,10 @@ def main(model=None, target="at most 2"):
     with tempfile.TemporaryDirectory() as name, connect(2, None) as client:
         folder = Path(name)
         with dask.config.set(scheduler="threads"):
-            gridpp.write(interpolated_archive(days, xr.load_dataset(grid_file)).chunk(time=100), folder / "in.zarr")
-        archive = xr.open_zarr(folder / "in.zarr")
+            # Unsharded: xarray would read shards by their small chunks, which slows the plain job several times.
+            source = interpolated_archive(days, xr.load_dataset(grid_file)).chunk(time=100)
+            source.drop_encoding().to_zarr(folder / "in.zarr", consolidated=False)
+        archive = xr.open_zarr(folder / "in.zarr", consolidated=False)
 
         def plain():
             fields = {f"field{k}": archive.vmax * np.float32(1 + k / 7) + archive.vmean for k in range(7)}
