@@ -19,7 +19,8 @@ lint: $(INSTALLED)
 
 benchmarks: $(INSTALLED)
 	for name in fit tables krige tiles_accuracy predict predict_accuracy \
-	    climatology climatology_accuracy climatology_stations plus_form plus_skill plus_accuracy plus_speed members failures; \
+	    climatology climatology_accuracy climatology_stations plus_form plus_skill plus_accuracy plus_speed members failures \
+	    ensemble_tables ensemble_speed; \
 	    do $(BIN)/python -m benchmarks.$$name || exit; done
 	for part in length workers domain; do $(BIN)/python -m benchmarks.scale $$part || exit; done
 

@@ -10,10 +10,12 @@ from gridpp._version import __version__
 if TYPE_CHECKING:
     from gridpp import verify
     from gridpp._model import Model, fit, load, pymc_model
+    from gridpp._rolling import rolling
     from gridpp.io._output import write
     from gridpp.io.archives._archive import open_archive
     from gridpp.io.stations._stations import read_stations
     from gridpp.models._families import preset
+    from gridpp.models.emos._spec import BmaSpec, EmosSpec
     from gridpp.models.gumbel._derived import Harmonic, Neighbourhood
     from gridpp.models.gumbel._priors import Gamma, InverseGamma, Normal
     from gridpp.models.gumbel._spec import GumbelSpec
@@ -21,7 +23,9 @@ if TYPE_CHECKING:
     from gridpp.products._forecast import Forecast
 
 __all__ = [
+    "BmaSpec",
     "ConvergenceWarning",
+    "EmosSpec",
     "Forecast",
     "Gamma",
     "GridppWarning",
@@ -40,6 +44,7 @@ __all__ = [
     "preset",
     "pymc_model",
     "read_stations",
+    "rolling",
     "verify",
     "write",
 ]
@@ -47,10 +52,12 @@ __all__ = [
 # Loaded on first use, so that the command line and workers start quickly.
 _HOMES = {
     "_model": ("Model", "fit", "load", "pymc_model"),
+    "_rolling": ("rolling",),
     "io.archives._archive": ("open_archive",),
     "io._output": ("write",),
     "io.stations._stations": ("read_stations",),
     "models._families": ("preset",),
+    "models.emos._spec": ("BmaSpec", "EmosSpec"),
     "models.gumbel._derived": ("Harmonic", "Neighbourhood"),
     "models.gumbel._priors": ("Gamma", "InverseGamma", "Normal"),
     "models.gumbel._spec": ("GumbelSpec",),

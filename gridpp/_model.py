@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 from html import escape
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -12,28 +14,26 @@ import xarray as xr
 from gridpp._errors import ConvergenceWarning, InputError, check_count, some, warn
 from gridpp._limits import MOST_DRAWS, check_size
 from gridpp.io._files import format_of
-from gridpp.io._format import DATA_NOTE, KIND, joined_notes
+from gridpp.io._format import DATA_NOTE, joined_notes
 from gridpp.io._model_file import load_model, read_spec, save_model
 from gridpp.io._output import open_stored
 from gridpp.io._table import as_table
-from gridpp.io._units import SPEEDS, check_speeds, in_metres_per_second
+from gridpp.io._training import check_elevation, checked_table, screened_table
 from gridpp.io._window import Window, to_days
-from gridpp.io.archives._align import align_to
 from gridpp.io.archives._archive import open_archive
 from gridpp.io.archives._downscale import downscaled
 from gridpp.io.archives._grid import as_grid
-from gridpp.models import _empirical
+from gridpp.models._base import SPEED, Fitted, Options, Spec
 from gridpp.models._description import describe
-from gridpp.models._empirical import Empirical, EmpiricalSpec
-from gridpp.models._families import DEFAULT, Fitted, Spec, preset
-from gridpp.models._gross_errors import in_words, screened
-from gridpp.models.gumbel._posterior import Posterior
-from gridpp.models.gumbel._spec import DZ, GumbelSpec, inputs
+from gridpp.models._families import DEFAULT, FAMILIES, preset
+from gridpp.models._gross_errors import in_words
+from gridpp.models.gumbel._spec import GumbelSpec
 from gridpp.models.gumbel._training import prepare
-from gridpp.products._empirical import empirical_forecast
-from gridpp.products._fields import coefficient_fields
-from gridpp.products._forecast import Forecast, gumbel_forecast
-from gridpp.products._scope import warn_of_scope
+from gridpp.products._forecast import Forecast
+from gridpp.products._request import Request
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _Source = str | PathLike[str] | xr.Dataset
 ModelChoice = str | PathLike[str] | Spec
@@ -46,23 +46,35 @@ class Model:
         self._fitted = _fitted
 
     @property
-    def _posterior(self) -> Posterior:
-        if not isinstance(self._fitted, Posterior):
-            raise InputError("a station climatology is a sample, and has no coefficients. Fit one such as spatbhm-2b.")
+    def _posterior(self) -> Any:
+        if not self._fitted.draws:
+            raise InputError(
+                f"{self.spec.name} is not sampled, so it has no coefficients to draw. See its parameters, "
+                "or fit one such as spatbhm-2b."
+            )
         return self._fitted
 
     @property
-    def spec(self) -> Spec:
-        """What was fitted, with every coefficient's prior."""
+    def spec(self) -> Any:
+        """What was fitted; for a Gumbel model, with every coefficient's prior."""
         return self._fitted.spec
 
     @property
     def posterior(self) -> xr.Dataset:
         """A copy of the equally weighted draws, over `chain` and `draw`."""
-        draws, constants = self._posterior.draws.copy(deep=True), self._posterior.constants
-        if "station" in draws.dims:
-            draws = draws.assign_coords({name: constants[name] for name in ("lon", "lat", "elevation")})
-        return draws.assign_attrs(joined_notes(self._posterior.attrs))
+        return self._labelled(self._posterior.draws)
+
+    @property
+    def parameters(self) -> xr.Dataset:
+        """A copy of the estimates. Those of a sampled model are the posterior means."""
+        fitted = self._fitted
+        return self._labelled(fitted.draws.mean(("chain", "draw")) if fitted.draws else fitted.parameters)
+
+    def _labelled(self, values: xr.Dataset) -> xr.Dataset:
+        values, constants = values.copy(deep=True), self._fitted.constants
+        if "station" in values.dims:
+            values = values.assign_coords({name: constants[name] for name in ("lon", "lat", "elevation")})
+        return values.assign_attrs(joined_notes(self._fitted.attrs))
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -90,7 +102,16 @@ class Model:
         """
         check_size("draws", draws, MOST_DRAWS)
         self._warn_if_unconverged()
-        return coefficient_fields(self._posterior, as_grid(grid), draws, scheme, slice_rows, halo_rows, seed)
+        posterior, products = self._posterior, _products(self.spec)
+        if not hasattr(products, "krige"):
+            raise InputError(f"{self.spec.name} has no coefficient fields. Draw members of its forecast instead.")
+        return products.krige(posterior, as_grid(grid), draws, scheme, slice_rows, halo_rows, seed)
+
+    def plot(self, name: str | None = None) -> "Figure":
+        """A figure that the model's family offers, or else maps of the parameters that vary by station, or of one."""
+        from gridpp.plot._files import model_figure
+
+        return model_figure(self._fitted, name, {})
 
     def predict(
         self,
@@ -102,6 +123,7 @@ class Model:
         terrain: _Source | xr.DataArray | None = None,
         own_sites: bool = False,
         surroundings: _Source | list[Any] | None = None,
+        history: _Source | list[Any] | None = None,
     ) -> Forecast:
         """The lazy predictive distribution, over all posterior draws and the kriging variance.
 
@@ -114,8 +136,9 @@ class Model:
             own_sites: Give the training stations in a table their own fitted coefficients, not those of a new site.
             surroundings: The whole of which `data` is a part. Neighbourhood predictors read it, so that a crop or a
                 few stations are predicted as in the whole.
+            history: For adaptive EMOS, the forecasts of the training period at the same places, if `data` lacks them.
         """
-        return self._predict(data, grid, fields, observations, terrain, own_sites, surroundings)
+        return self._predict(data, grid, fields, observations, terrain, own_sites, surroundings, history)
 
     def _predict(
         self,
@@ -126,6 +149,7 @@ class Model:
         terrain: _Source | xr.DataArray | None,
         own_sites: bool,
         surroundings: _Source | list[Any] | None,
+        history: _Source | list[Any] | None,
         all_months: bool = True,
     ) -> Forecast:
         """`all_months` is False for a climatology, which chooses its months and checks those."""
@@ -135,7 +159,11 @@ class Model:
                 f"{self.spec.name} is a local model, and an analysis needs one that reaches between the stations. "
                 f"Leave out the observations, or fit one like {DEFAULT}."
             )
+        for name, given in (("fields", fields), ("observations", observations), ("history", history)):
+            if given is not None and name not in self.spec._options:
+                raise InputError(f"{self.spec.name} does not use --{name} ({name}=). Leave it out.")
         around = None if surroundings is None else self._table_or_archive(surroundings)
+        before = None if history is None else self._table_or_archive(history)
         if (table := as_table_if_one(data)) is not None:
             if grid is not None or fields is not None:
                 raise InputError("a grid and coefficient fields go with an archive, but the input is a station table.")
@@ -143,9 +171,8 @@ class Model:
                 raise InputError(
                     "a finer terrain goes with an archive, but the input is a station table. Leave it out."
                 )
-            data, stored = self._in_window(table), None
-            if isinstance(self._fitted, Empirical):
-                return empirical_forecast(self._fitted, data)
+            check_elevation(table, self.spec)
+            data = self._in_window(table)
         else:
             if self.spec.local:
                 raise InputError(f"a local model predicts only at its own stations. On a grid, use one like {DEFAULT}.")
@@ -153,40 +180,29 @@ class Model:
                 raise InputError("--own-sites (own_sites) goes with a station table, but the input is an archive.")
             data = self._archive(data, grid)
             if terrain is not None:
-                if DZ not in inputs(self._posterior.spec):
-                    warn(
-                        f"{self.spec.name} has no predictor dz, so it does not correct for the finer terrain's height "
-                        f"above the archive's. Fit one like {DEFAULT} to downscale."
-                    )
+                if before is not None:
+                    before = downscaled(before.assign(data.drop_dims("time").data_vars), terrain)
                 data, around = downscaled(data, terrain), data if around is None else around
-            stored = None if fields is None else self._fields_on(data, fields)
         if observations is not None:
-            observations = self._in_window(as_table(observations, where="the observations"), "the observations' table")
-        forecast = gumbel_forecast(
-            self._posterior, data, stored, observations=observations, surroundings=around, own_sites=bool(own_sites)
-        )
-        warn_of_scope(self._posterior, forecast._cases, months=all_months)
-        return forecast
+            observations = as_table(observations, where="the observations")
+            check_elevation(observations, self.spec)
+            observations = self._in_window(observations, "the observations' table")
+        request = Request(data, fields, observations, around, before, bool(own_sites), terrain is not None, all_months)
+        return _products(self.spec).forecast(self._fitted, request)
 
     def _table_or_archive(self, data: _Source | list[Any]) -> xr.Dataset:
         return self._archive(data, None) if (table := as_table_if_one(data)) is None else self._in_window(table)
 
     def _archive(self, data: _Source | list[Any], grid: _Source | None) -> xr.Dataset:
         archive = open_archive(data, grid=grid)
-        if any("member" in archive[name].dims for name in inputs(self._posterior.spec) if name in archive):
+        if self.spec._takes_members:
+            return self._in_window(archive)
+        if any("member" in archive[name].dims for name in self.spec._inputs() if name in archive):
             raise InputError(
                 f"the archive has the dimension member ({archive.sizes['member']} of them), and this model takes one "
                 "run. Choose it with --input-member, or in Python with open_archive(...).sel(member=...)."
             )
         return self._in_window(archive.drop_dims("member", errors="ignore"))
-
-    def _fields_on(self, archive: xr.Dataset, fields: _Source) -> xr.Dataset:
-        where = "the fields" if isinstance(fields, xr.Dataset) else str(fields)
-        stored = fields if isinstance(fields, xr.Dataset) else open_stored(fields)
-        if stored.attrs.get(KIND) != "fields" or stored.attrs.get("model_fingerprint") != self._posterior.fingerprint:
-            raise InputError(f"{where}: these are not coefficient fields of this model. Make them with krige.")
-        stored = stored if "draw" in stored.dims else stored.expand_dims("draw")
-        return align_to(stored, archive, where) if self.spec.spatial else stored
 
     def __repr__(self) -> str:
         training, text = self._fitted.training, describe(self._fitted, self._fitted.attrs.get(DATA_NOTE))
@@ -199,18 +215,13 @@ class Model:
         return f"<pre>{escape(repr(self))}</pre>"
 
     def _in_window(self, data: xr.Dataset, what: str = "the input") -> xr.Dataset:
-        training = self._fitted.training
-        if (training["step_hours"] or 24) >= 23:
-            data = to_days(data, replace(Window.from_attrs(training), months=None))
-        own, given = Window.from_attrs(training), Window.from_attrs(data.attrs)
-        if own.hours and given.hours and not own.has_hours_of(given):
-            warn(f"{what} stands for the hours {given.hours}, but the model for {own.hours}.")
-        return data
+        return in_window(data, self._fitted.training, what)
 
     def _warn_if_unconverged(self) -> None:
         if not self.diagnostics["converged"]:
             problems = "; ".join(self.diagnostics["problems"])
-            warn(f"the fit DID NOT CONVERGE: {problems}. Take more draws, or simplify the model.", ConvergenceWarning)
+            remedy = "Take more draws, or simplify the model." if self._fitted.draws else "Simplify the model."
+            warn(f"the fit DID NOT CONVERGE: {problems}. {remedy}", ConvergenceWarning)
 
 
 def fit(
@@ -223,14 +234,15 @@ def fit(
     seed: int = 0,
     drop_gross_errors: bool = False,
 ) -> Model:
-    """Sample a model's posterior from a station table.
+    """Fit a model to a station table.
 
     Args:
         table: A station table, or its file. Missing values are skipped.
         model: A preset's name, a specification, or a TOML file of one.
-        target: The observed speed.
-        draws: How many equally weighted draws to keep.
-        method: "auto" takes the fast route and falls back to NUTS if its checks fail; "nuts" goes there at once.
+        target: The observed variable. It is a speed, except for the models of ensembles.
+        draws: How many equally weighted draws to keep, if the model is sampled.
+        method: For a Gumbel model, "auto" takes the fast route and falls back to NUTS if its checks fail; "nuts"
+            goes there at once.
         seed: The same seed gives the same draws.
         drop_gross_errors: Leave out the values that no weather explains. They are reported either way.
     """
@@ -239,21 +251,22 @@ def fit(
     if method not in ("auto", "nuts"):
         raise InputError(f"method must be auto or nuts, not {method!r}.")
     spec = as_spec(model)
-    table, found = screened(checked_speeds(as_table(table), spec, target), target, bool(drop_gross_errors))
+    if method == "nuts" and not isinstance(spec, GumbelSpec) and not spec.local:
+        raise InputError(f"only the Gumbel models can be sampled by NUTS. Leave out the method for {spec.name}.")
+    table, found = screened_table(as_table(table), spec, target, bool(drop_gross_errors))
     fitted = fit_table(table, spec, target, int(draws), method, int(seed))._fitted
     return Model(replace(fitted, training=fitted.training | found))
 
 
 def fit_table(table: xr.Dataset, spec: Spec, target: str, draws: int, method: str, seed: int) -> Model:
     """`fit` with checked arguments. The method "quick" suits cross-validation, whose many fits need few draws."""
-    from gridpp.models.gumbel import _fit  # keeps the samplers out of workers that only predict
-
-    table, notes = checked_speeds(table, spec, target), joined_notes(table.attrs)
-    if isinstance(spec, EmpiricalSpec):
-        return Model(_empirical.fit(table, spec, target, notes))
-    fitted = Model(_fit.fit(prepare(table, spec, target), target, draws, method, seed, notes))
-    fitted._warn_if_unconverged()
-    return fitted
+    table = checked_table(table, spec, target)
+    fitted = _fitting(spec).fit(table, spec, Options(target, draws, method, seed, joined_notes(table.attrs)))
+    if (units := table[target].attrs.get("units", "")) != SPEED:
+        fitted = replace(fitted, training=fitted.training | {"units": units})
+    model = Model(fitted)
+    model._warn_if_unconverged()
+    return model
 
 
 def pymc_model(table: _Source, model: ModelChoice = DEFAULT, *, target: str = "gust") -> Any:
@@ -261,8 +274,8 @@ def pymc_model(table: _Source, model: ModelChoice = DEFAULT, *, target: str = "g
     from gridpp.models.gumbel import _nuts
 
     if not isinstance(spec := as_spec(model), GumbelSpec):
-        raise InputError(f"{spec.name} is not a Bayesian model, so it has no PyMC form.")
-    return _nuts.build(prepare(checked_speeds(as_table(table), spec, target), spec, target))
+        raise InputError(f"{spec.name} is not a Gumbel model, so it has no PyMC form.")
+    return _nuts.build(prepare(checked_table(as_table(table), spec, target), spec, target))
 
 
 def load(path: str | PathLike[str]) -> Model:
@@ -272,27 +285,31 @@ def load(path: str | PathLike[str]) -> Model:
 
 def usable_stations(table: xr.Dataset, spec: Spec, target: str) -> np.ndarray:
     """The stations that a fit would use. It raises the fit's errors and warnings about the data, without sampling."""
-    table = checked_speeds(table, spec, target)
-    ready = prepare(table, spec, target) if isinstance(spec, GumbelSpec) else _empirical.fit(table, spec, target, {})
-    return ready.constants.station.values
+    return _fitting(spec).usable_stations(checked_table(table, spec, target), spec, target)
+
+
+def _fitting(spec: Spec) -> ModuleType:
+    return import_module(f"gridpp.models.{FAMILIES[spec._family].fitting}")
+
+
+def _products(spec: Spec) -> ModuleType:
+    return import_module(f"gridpp.products.{FAMILIES[spec._family].products}")
+
+
+def in_window(data: xr.Dataset, training: dict[str, Any], what: str = "the input") -> xr.Dataset:
+    """As days over the training table's hours, if that was daily."""
+    if (training["step_hours"] or 24) >= 23:
+        data = to_days(data, replace(Window.from_attrs(training), months=None))
+    own, given = Window.from_attrs(training), Window.from_attrs(data.attrs)
+    if own.hours and given.hours and not own.has_hours_of(given):
+        warn(f"{what} stands for the hours {given.hours}, but the model for {own.hours}.")
+    return data
 
 
 def as_spec(model: ModelChoice) -> Spec:
     if isinstance(model, Spec):
         return model
     return read_spec(model) if Path(str(model)).suffix == ".toml" else preset(str(model))
-
-
-def checked_speeds(table: xr.Dataset, spec: Spec, target: str) -> xr.Dataset:
-    """The table with its target in m/s, and every speed that the model reads within bounds."""
-    needed = inputs(spec) if isinstance(spec, GumbelSpec) else []
-    if target in needed:
-        raise InputError(f"{target} cannot be both the target and a predictor.")
-    if target in table.data_vars:
-        table = table.assign({target: in_metres_per_second(table[target], target)})
-    for name in {target, *SPEEDS} & {target, *needed} & set(table.data_vars):
-        check_speeds(table[name].values, name)
-    return table
 
 
 def as_table_if_one(data: Any) -> xr.Dataset | None:

@@ -65,6 +65,7 @@ class Reading:
         observations: Path | None = None,
         terrain: str | None = None,
         own_sites: bool = False,
+        history: list[str] | None = None,
         all_months: bool = True,
     ) -> "Forecast":
         from gridpp._model import as_table_if_one
@@ -84,7 +85,10 @@ class Reading:
             else:
                 data, surroundings = self.open(inputs), self._surroundings(model, inputs)
             grid = None
-        return model._predict(data, grid, fields, observations, cells, own_sites, surroundings, all_months)
+        before: Any = history or None
+        if history and as_table_if_one(history) is None:
+            before = (replace(self, crop=None) if terrain is not None else self).open(history)
+        return model._predict(data, grid, fields, observations, cells, own_sites, surroundings, before, all_months)
 
     def _surroundings(self, model: "Model", inputs: list[str]) -> "xr.Dataset | None":
         """The uncropped archive, if the model looks beyond a cell."""

@@ -45,9 +45,11 @@ def info(
     facts.pop(UNITS, None)
     if facts["kind"] == "model":
         model = gridpp.load(path)
-        draws = model.posterior.data_vars if facts["family"] == "gumbel" else {}
-        scalars = {name: v for name, v in draws.items() if v.ndim == 2}
+        scalars = {name: v for name, v in model._fitted.draws.items() if v.ndim == 2}
         facts["parameters"] = {name: {"mean": float(v.mean()), "sd": float(v.std())} for name, v in scalars.items()}
+        for name, v in model._fitted.parameters.items():
+            if v.ndim <= 1 and "station" not in v.dims:
+                facts["parameters"][name] = {"estimate": v.to_series().to_dict() if v.ndim else v.item()}
         text = repr(model)
     else:
         with open_stored(path) if archive is None else archive as stored:

@@ -40,6 +40,10 @@ def fit(
     method: Annotated[str, Option(help="auto (fast, with NUTS as fallback) or nuts.")] = "auto",
     drop_gross_errors: DropGrossErrors = False,
     seed: Seed = 0,
+    workers: Annotated[
+        int | None, Option(min=1, help="Local workers for a fit's parallel parts. [default: threads]")
+    ] = None,
+    scheduler: Scheduler = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a model at the stations.
@@ -47,6 +51,7 @@ def fit(
     Example: gridpp fit table.nc -o model.nc
     """
     import gridpp
+    from gridpp._model import as_spec
     from gridpp.io._format import JOB
 
     if output.suffix != ".nc":
@@ -54,7 +59,12 @@ def fit(
     settings: dict[str, Any] = {"model": model, "target": target, "draws": draws, "method": method, "seed": seed}
     settings |= switched_on(drop_gross_errors=drop_gross_errors)
     if job := pending(output, overwrite, settings, table, Path(model) if model.endswith(".toml") else None):
-        fitted = gridpp.fit(table, **settings)
+        with ExitStack() as stack:
+            if (workers or scheduler) and as_spec(model)._fits_in_parallel:
+                from gridpp.cluster._client import connect
+
+                stack.enter_context(connect(workers, scheduler))
+            fitted = gridpp.fit(table, **settings)
         fitted._fitted.attrs[JOB] = job
         fitted.save(output, overwrite=overwrite)
         print(f"{fitted}\nWrote {output}")
@@ -106,8 +116,12 @@ def predict(
     ] = None,
     terrain: Terrain = None,
     own_sites: OwnSites = False,
+    history: Annotated[
+        list[str] | None,
+        Option(metavar="PATH", help="For adaptive EMOS: the training period's forecasts, if the input lacks them."),
+    ] = None,
     quantile: Annotated[list[float] | None, Option(help="A probability. Repeat for more.")] = None,
-    threshold: Annotated[list[float] | None, Option(help="A speed in m/s. Repeat for more.")] = None,
+    threshold: Annotated[list[float] | None, Option(help="A value; speeds are in m/s. Repeat for more.")] = None,
     members: Annotated[int, Option(min=0, help="Ensemble members to sample.")] = 0,
     seed: Seed = 0,
     workers: Workers = None,
@@ -119,13 +133,15 @@ def predict(
     Example: gridpp predict model.nc rea6/ --grid grid.nc --quantile 0.99 --threshold 25 -o gusts.zarr
     """
     import gridpp
+    from gridpp.io._output import job_id
     from gridpp.io._work import content_digest
     from gridpp.products._batches import in_bands, prediction_work
 
     settings: dict[str, Any] = {"quantiles": quantile or [], "thresholds": threshold or [], "members": members}
     settings["seed"], reading = seed, Reading(grid, name, crop, input_member)
     options: dict[str, Any] = {"observations": observations, "terrain": terrain, "own_sites": own_sites}
-    files = (model, *inputs, *reading.files, fields, observations, terrain)
+    options["history"] = history
+    files = (model, *inputs, *reading.files, fields, observations, terrain, *(history or []))
     given = settings | reading.settings | switched_on(**options)
     with resuming(output, overwrite, given, *files, extensible=True) as held:
         if held:
@@ -133,9 +149,12 @@ def predict(
             draws: Any = fields and in_bands(fields.absolute(), loaded._fitted.fingerprint)
             forecast = reading.forecast(loaded, inputs, draws, **options)
             whole = {"fields": fields, "observations": observations}
-            others = {"options": given} | {key: content_digest(path) for key, path in whole.items() if path}
+            others: dict[str, Any] = {"options": given} | {
+                key: content_digest(path) for key, path in whole.items() if path
+            }
+            others |= {"history": job_id({}, *history)} if history else {}
             work = prediction_work(forecast, settings, others)
-            _write_units(work, *held, "predict", "Predicting", workers, scheduler, [*inputs, fields])
+            _write_units(work, *held, "predict", "Predicting", workers, scheduler, [*inputs, fields, *(history or [])])
 
 
 def _write_units(

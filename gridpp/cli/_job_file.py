@@ -15,6 +15,7 @@ _STEPS = {
     "krige": "fields.zarr",
     "predict": "predictions.zarr",
     "climatology": "climatology.zarr",
+    "rolling": "rolling.nc",
     "crossval": "forecasts.nc",
     "verify": None,
     "export": "map.tif",
@@ -53,7 +54,7 @@ def steps_of(job: Mapping[str, Any], commands: Mapping[str, Any], cluster: dict[
             own = {key.replace("-", "_"): value for key, value in table.items()}
             if unknown := [key for key in own if key not in options]:
                 raise InputError(f"{label} has no setting {some(unknown)}. It has {some(options, 30)}.")
-            fitted = [step.settings for step in steps if step.name == "fit" and name == "crossval"]
+            fitted = [step.settings for step in steps if step.name == "fit" and name in ("crossval", "rolling")]
             like_fit = {key: fitted[-1].get(key) for key in ("model", "target", "drop_gross_errors")} if fitted else {}
             settings = _implied(name, job, own, made) | like_fit | {"output": default} | own | cluster
             settings = {key: v for key, v in settings.items() if key in options and v is not None and v is not False}
@@ -83,9 +84,12 @@ def _implied(name: str, job: Mapping[str, Any], own: dict[str, Any], made: dict[
     if name == "prepare" and not own.get("archive", job.get("archive")):
         implied |= dict.fromkeys(_OF_ARCHIVE)
     first_table, second_table, *_ = [*made["prepare"], None, None]
-    implied |= {"table": first_table, "train": first_table, "test": second_table, "forecasts": made["crossval"]}
+    implied |= {"table": first_table, "train": first_table, "test": second_table}
+    if name == "rolling":  # for the table, unless the step names its own inputs
+        implied |= {"inputs": None} | ({} if own.get("inputs") else dict.fromkeys(_OF_ARCHIVE))
+    implied["forecasts"] = made["crossval"] or made["rolling"]
     implied["path"] = [None, *made["krige"], *made["predict"], *made["climatology"]][-1]
-    return implied | ({"model": made["fit"][-1]} if made["fit"] and name not in ("fit", "crossval") else {})
+    return implied | ({"model": made["fit"][-1]} if made["fit"] and name not in ("fit", "crossval", "rolling") else {})
 
 
 def _arguments(settings: dict[str, Any], options: dict[str, Any], label: str) -> list[str]:

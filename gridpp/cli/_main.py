@@ -9,7 +9,7 @@ import typer
 
 from gridpp._errors import GridppWarning, InputError
 from gridpp._version import __version__
-from gridpp.cli import _climatology, _demo, _export, _info, _job, _plot, _prepare, _run, _verify
+from gridpp.cli import _climatology, _demo, _export, _info, _job, _plot, _prepare, _rolling, _run, _verify
 from gridpp.cli._signals import stopping_at_sigterm
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -21,6 +21,7 @@ for command in (
     _job.krige,
     _job.predict,
     _climatology.climatology,
+    _rolling.rolling,
     _verify.crossval,
     _verify.verify,
     _info.info,

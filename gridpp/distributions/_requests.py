@@ -1,4 +1,25 @@
-"""What can be asked of a predictive law. Every law is censored at 0: speeds are never negative."""
+"""What can be asked of a predictive law."""
 
-#: QUANTILE takes the Gumbel level −log(−log p); EXCEEDANCE, CDF and CRPS take a speed; the rest nothing.
+from typing import Protocol
+
+import numpy as np
+
+#: QUANTILE takes the Gumbel level −log(−log p); EXCEEDANCE, CDF and CRPS take a value; the rest nothing.
 LOCATION, SCALE, MEAN, QUANTILE, EXCEEDANCE, CDF, CRPS = range(7)
+
+
+class Distribution(Protocol):
+    """The laws of an array of cases. Arguments broadcast against it, and a case that lacks an input gives NaN.
+
+    One that has a `location` and a `scale` holds them as attributes.
+    """
+
+    def mean(self) -> np.ndarray: ...
+
+    def quantile(self, p: np.ndarray) -> np.ndarray: ...
+
+    def cdf(self, x: np.ndarray) -> np.ndarray: ...
+
+    def exceedance(self, x: np.ndarray) -> np.ndarray: ...
+
+    def crps(self, y: np.ndarray) -> np.ndarray: ...

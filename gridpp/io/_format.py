@@ -15,6 +15,8 @@ KIND = "gridpp_kind"
 JOB = "gridpp_job"
 #: The record of a prediction's units of work, by which a later job can extend it.
 UNITS = "gridpp_units"
+#: Says how forecasts were kept apart from the observations that verify them.
+SCHEME = "cross_validation"
 #: Says that data are synthetic or interpolated. It passes into all that is made from them.
 DATA_NOTE = "data_note"
 

@@ -1,7 +1,6 @@
 """Model files (NetCDF with ArviZ's groups) and specification files (TOML)."""
 
 import json
-from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,28 +11,28 @@ from gridpp._errors import InputError
 from gridpp.io._format import DATA_NOTE, JOB, KIND, check_version, stamp
 from gridpp.io._output import read_attrs, staged
 from gridpp.io._toml import read_toml
-from gridpp.models._empirical import Empirical, EmpiricalSpec
-from gridpp.models._families import Fitted
-from gridpp.models.gumbel._posterior import Posterior
-from gridpp.models.gumbel._spec import GumbelSpec, spec_from_dict, spec_to_dict
+from gridpp.models._base import Fitted, Spec
+from gridpp.models._families import FAMILIES, spec_from_dict
+
+_GROUPS = {
+    "posterior": "draws",
+    "sample_stats": "sample_stats",
+    "parameters": "parameters",
+    "constant_data": "constants",
+}
 
 
 def save_model(fitted: Fitted, path: str | PathLike[str], overwrite: bool) -> None:
     if Path(path).suffix != ".nc":
         raise InputError(f"{path}: a model is a NetCDF file. End its name with .nc.")
-    groups = {"constant_data": fitted.constants}
-    if isinstance(fitted, Posterior):
-        family, settings = "gumbel", spec_to_dict(fitted.spec)
-        groups = {"posterior": fitted.draws, "sample_stats": fitted.sample_stats, **groups}
-    else:
-        family, settings = "empirical", asdict(fitted.spec)
+    groups = {name: group for name, key in _GROUPS.items() if (group := getattr(fitted, key)).variables}
     attrs = {
         **fitted.attrs,
         **stamp("model"),
-        "family": family,
+        "family": fitted.spec._family,
         "target": fitted.target,
         "model_fingerprint": fitted.fingerprint,
-        "specification": json.dumps(settings),
+        "specification": json.dumps(fitted.spec._as_dict()),
         "training": json.dumps(fitted.training),
         "diagnostics": json.dumps(fitted.diagnostics),
     }
@@ -46,7 +45,7 @@ def load_model(path: str | PathLike[str]) -> Fitted:
     if attrs.get(KIND) != "model":
         raise InputError(f"{path}: this is not a model ({attrs.get(KIND, 'not a gridpp file')}). Make one with fit.")
     check_version(attrs, path)
-    if attrs.get("family") not in ("gumbel", "empirical"):
+    if attrs.get("family") not in FAMILIES:
         raise InputError(f"{path}: this release does not know the family {attrs.get('family')!r}. Upgrade gridpp.")
     try:
         fitted = _read_model(path, attrs)
@@ -59,18 +58,20 @@ def load_model(path: str | PathLike[str]) -> Fitted:
 
 
 def _read_model(path: str | PathLike[str], attrs: dict[str, Any]) -> Fitted:
-    def group(name: str) -> xr.Dataset:
-        return xr.load_dataset(path, group=name, engine="netcdf4").drop_encoding()
-
     settings, training, diagnostics = (json.loads(attrs[key]) for key in ("specification", "training", "diagnostics"))
-    kept = {key: attrs[key] for key in (DATA_NOTE, JOB) if key in attrs}
-    if attrs["family"] == "empirical":
-        return Empirical(EmpiricalSpec(**settings), attrs["target"], group("constant_data"), training, kept)
-    draws, stats, constants = map(group, ("posterior", "sample_stats", "constant_data"))
-    return Posterior(spec_from_dict(settings), attrs["target"], draws, stats, constants, training, diagnostics, kept)
+    with xr.open_datatree(path, engine="netcdf4", decode_timedelta=False) as tree:
+        groups = {key: tree[name].to_dataset().load().drop_encoding() for name, key in _GROUPS.items() if name in tree}
+    return FAMILIES[attrs["family"]].fitted(
+        spec=spec_from_dict(settings, attrs["family"]),
+        target=attrs["target"],
+        training=training,
+        diagnostics=diagnostics,
+        attrs={key: attrs[key] for key in (DATA_NOTE, JOB) if key in attrs},
+        **groups,
+    )
 
 
-def read_spec(path: str | PathLike[str]) -> GumbelSpec:
+def read_spec(path: str | PathLike[str]) -> Spec:
     if not (settings := read_toml(path)):
         raise InputError(f"{path}: it holds no settings. Give at least a preset or the predictors.")
     try:

@@ -1,15 +1,17 @@
 """The station table: what every table, read or built by hand, is brought to."""
 
 import os
+from hashlib import sha256
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gridpp._errors import InputError, some
-from gridpp.io._format import KIND, check_version
-from gridpp.io._units import SPEEDS, check_speeds, in_metres_per_second, speed_factor
+from gridpp.io._format import DATA_NOTE, KIND, check_version
+from gridpp.io._units import SPEEDS, check_speeds, holds_speed, in_metres_per_second
 
 #: The range and units of each station coordinate.
 POSITION = {
@@ -46,20 +48,30 @@ def as_table(source: str | os.PathLike[str] | xr.Dataset, *, where: str = "the s
             )
     _check_times(table, where)
     table = table.assign_coords(station=("station", _ids(table, where), table["station"].attrs))
-    table = with_positions(table, where)
+    table = with_positions(table, where, "forecast" in table)
     for name in SPEEDS:
         if name in table.data_vars:
-            table[name] = _speed(table[name], where)
+            table[name] = _speed(table[name], where, "gust" in table)
     return table.transpose("time", "station", ...)
 
 
-def with_positions(table: xr.Dataset, where: str) -> xr.Dataset:
-    """The table with its stations' positions checked, as coordinates."""
+def with_positions(table: xr.Dataset, where: str, is_ensemble: bool = False) -> xr.Dataset:
+    """The table with its stations' positions checked, as coordinates. With an ensemble, some may lack heights."""
     for name in POSITION:
         if name in REQUIRED or name in table.variables:
-            position = _position(table, name, where)
+            position = _position(table, name, where, is_ensemble and name.endswith("elevation"))
             table = table.drop_vars(name).assign_coords({name: position})
     return table
+
+
+def content_of(table: xr.Dataset) -> dict[str, Any]:
+    """Checksums that tell tables apart, whatever files they came from."""
+
+    def checksum(values: np.ndarray) -> str:
+        return sha256(values.tobytes() if values.dtype.kind in "fiubM" else str(values.tolist()).encode()).hexdigest()
+
+    content = {str(name): (v.dims, v.attrs, checksum(v.to_numpy())) for name, v in table.variables.items()}
+    return {"variables": content, "attrs": {key: table.attrs.get(key) for key in ("hours", "months", DATA_NOTE)}}
 
 
 def _load(path: Path) -> xr.Dataset:
@@ -95,7 +107,7 @@ def _ids(table: xr.Dataset, where: str) -> np.ndarray:
     return ids.to_numpy(dtype=str)
 
 
-def _position(table: xr.Dataset, name: str, where: str) -> xr.Variable:
+def _position(table: xr.Dataset, name: str, where: str, may_lack: bool) -> xr.Variable:
     low, high, units = POSITION[name]
     if name not in table.variables:
         raise InputError(f"{where} has no {name} (found: {some(table.variables)}). Add it over station, in {units}.")
@@ -110,7 +122,7 @@ def _position(table: xr.Dataset, name: str, where: str) -> xr.Variable:
     if not given.lower().startswith(("m", "gpm") if units == "m" else ("deg", "°")):
         raise InputError(f"{where}: {name} has units {given!r}. Convert it to {units}.")
     values = variable.values.astype(float)
-    bad = ~((values >= low) & (values <= high))
+    bad = ~((values >= low) & (values <= high) | np.isnan(values) & may_lack & np.isfinite(values).any())
     if bad.any():
         raise InputError(
             f"{where}: {name} is {values[bad][0]:g} at station {some(table['station'].values[bad])}. "
@@ -119,10 +131,10 @@ def _position(table: xr.Dataset, name: str, where: str) -> xr.Variable:
     return xr.Variable("station", values, variable.attrs | {"units": units})
 
 
-def _speed(da: xr.DataArray, where: str) -> xr.DataArray:
+def _speed(da: xr.DataArray, where: str, has_gust: bool) -> xr.DataArray:
     if da.dtype.kind not in "iuf":
         raise InputError(f"{where}: {da.name} holds {da.dtype} values. Convert them to numbers, with NaN for missing.")
-    if da.name == "forecast" and speed_factor(da.attrs.get("units", "")) is None:
+    if not holds_speed(da.name, {"units": "m s-1" * has_gust} | da.attrs):
         return da
     da = in_metres_per_second(da, where)
     if da.chunks is None:

@@ -1,6 +1,8 @@
 """Wind speeds, converted and checked once, where they enter."""
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -51,6 +53,25 @@ def in_metres_per_second(da: xr.DataArray, where: object) -> xr.DataArray:
     in_old_units = ("valid_min", "valid_max", "valid_range", "actual_range")
     converted.attrs = {key: value for key, value in da.attrs.items() if key not in in_old_units} | {"units": "m s-1"}
     return converted
+
+
+def holds_speed(name: object, attrs: Mapping[Any, Any]) -> bool:
+    """Whether a variable's name makes it a speed. A `forecast` may be of anything, so it must also have the units."""
+    units = attrs.get("units")
+    return name in SPEEDS and (name != "forecast" or (bool(units) and speed_factor(units) is not None))
+
+
+def in_units(da: xr.DataArray, units: str, where: object) -> xr.DataArray:
+    """Speeds are converted. Other quantities must have these units, if both name any."""
+    if units == "m s-1":
+        return in_metres_per_second(da, where)
+    if (own := str(da.attrs.get("units") or "")) and units and _spelling(own) != _spelling(units):
+        raise InputError(f"{where}: {da.name or 'the values'} has units {own!r}, but the target {units!r}. Convert it.")
+    return da
+
+
+def _spelling(units: str) -> str:
+    return re.sub(r"deg(rees?)?|°|[\s_*^]", "", units.lower()).replace("kelvin", "k").replace("celsius", "c")
 
 
 def check_speeds(values: np.ndarray, what: str) -> None:

@@ -3,12 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from gridpp.models._dependence import Dependence
-from gridpp.models._families import Fitted
-from gridpp.models.gumbel._posterior import CORRELATION, Posterior
-from gridpp.models.gumbel._spec import is_joint
+from gridpp.models._base import Fitted
 
-_PARTS = ("mean", "sill", "nugget")
 _FIGURES = {
     "max_rhat": "R-hat {:.3f}",
     "min_ess_bulk": "bulk ESS {:.0f}",
@@ -25,52 +21,44 @@ def describe(fitted: Fitted, note: str | None) -> str:
         f"training  {training['observations']} observations at {training['stations']} stations, "
         f"{training['first']} to {training['last']}{window}"
     )
-    if not isinstance(fitted, Posterior):
-        return "\n".join([f"<gridpp.Model {fitted.spec.name}: each station's observed {fitted.target}>", data, *notes])
-    law = f"Gumbel law of {fitted.target}{' - vmean' * fitted.spec.subtract_mean_wind}"
-    table = _joint_table(fitted) if is_joint(fitted.spec) else _table(fitted.draws)
-    return "\n".join(
-        [f"<gridpp.Model {fitted.spec.name}: {law}>", data, *_noise(fitted), *_sampler(fitted), *notes, *table]
-    )
+    head = f"<gridpp.Model {fitted.spec.name}: {fitted.headline()}>"
+    return "\n".join([head, data, *fitted.details(), *notes, *fitted.table()])
 
 
-def _noise(posterior: Posterior) -> list[str]:
-    lines = []
-    if steps := posterior.training.get("rounding"):
-        lines.append("rounding  " + ", ".join(f"{count} observations to {step} m/s" for step, count in steps.items()))
-    if posterior.spec.lower_tail:
-        lines.append(f"shape     lower tail {posterior.lower_tail:g} (0 is the Gumbel's, 1 the logistic's)")
-    if dependence := Dependence.stored_in(posterior.constants):
-        lines.append(f"residuals correlation {dependence.share:.2f} exp(-distance / {dependence.range_km:.0f} km)")
-    return lines
+def verdict(fitted: Fitted) -> str:
+    checks = fitted.diagnostics
+    return "converged" if checks["converged"] else "NOT CONVERGED: " + "; ".join(checks["problems"])
 
 
-def _sampler(posterior: Posterior) -> list[str]:
-    checks = posterior.diagnostics
+def sampler_lines(fitted: Fitted) -> list[str]:
+    checks = fitted.diagnostics
     worst = ", ".join(text.format(checks[key]) for key, text in _FIGURES.items() if checks.get(key) is not None)
-    verdict = "converged" if checks["converged"] else "NOT CONVERGED: " + "; ".join(checks["problems"])
     return [
-        f"sampler   {checks['method']}, {posterior.size} draws, {verdict}",
-        f"          {worst} (of {checks['draws_checked']} draws)",
+        f"sampler   {checks['method']}, {fitted.size} draws, {verdict(fitted)}",
+        f"          {worst} (of {checks.get('draws_checked', fitted.size)} draws)",
         *([f"fallback  {checks['fallback']}"] if "fallback" in checks else []),
     ]
 
 
-def _joint_table(posterior: Posterior) -> list[str]:
-    draws, spatial = posterior.draws, posterior.spec.spatial
-    lines = [f"{'field':<28}{'mean':>10}{'sill':>10}{'nugget':>10}"]
-    for name in spatial:
-        lines.append(f"{name:<28}" + "".join(f"{float(draws[f'{name}_{part}'].mean()):10.3f}" for part in _PARTS))
-    of_fields = [f"{name}_{part}" for name in spatial for part in (*_PARTS, "range")]
-    rest = draws.drop_vars([*spatial, *of_fields, CORRELATION]).assign(range=draws[f"{spatial[0]}_range"])
-    return lines + _table(rest)
-
-
-def _table(draws: xr.Dataset) -> list[str]:
+def draws_table(draws: xr.Dataset) -> list[str]:
     lines = [f"{'parameter':<28}{'mean':>10}{'sd':>10}"]
     for name, values in draws.data_vars.items():
-        means = np.atleast_1d(values.mean(("chain", "draw")))
-        spread = f"   by station, {means.min():.3g} to {means.max():.3g}"
-        summary = spread if "station" in values.dims else f"{means[0]:10.3f}{float(values.std()):10.3f}"
+        means = values.mean(("chain", "draw"))
+        summary = _span(means) if means.ndim else f"{float(means):10.3f}{float(values.std()):10.3f}"
         lines.append(f"{name!s:<28}{summary}")
     return lines
+
+
+def estimates_table(parameters: xr.Dataset) -> list[str]:
+    lines = [f"{'parameter':<28}{'estimate':>10}"]
+    for name, values in parameters.data_vars.items():
+        if values.ndim == 1 and values.size <= 12 and "station" not in values.dims:
+            rows = zip(values[values.dims[0]].values, values.values, strict=True)
+            lines += [f"{f'{name} {label}':<28}{value:10.3f}" for label, value in rows]
+        else:
+            lines.append(f"{name!s:<28}" + (_span(values) if values.ndim else f"{float(values):10.3f}"))
+    return lines
+
+
+def _span(values: xr.DataArray) -> str:
+    return f"   by {' and '.join(map(str, values.dims))}, {np.nanmin(values):.3g} to {np.nanmax(values):.3g}"

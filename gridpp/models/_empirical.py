@@ -4,35 +4,34 @@ import json
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
 
 from gridpp.models import _records
+from gridpp.models._base import Fitted, Options, Spec
 
 
 @dataclass(frozen=True)
-class EmpiricalSpec:
+class EmpiricalSpec(Spec):
     """The preset `climatology`, which has no settings."""
 
     name: str = "climatology"
-    local: ClassVar[bool] = True
+    local: ClassVar[bool] = True  # type: ignore[misc]
     spatial: ClassVar[tuple[str, ...]] = ()
 
+    _family = "empirical"
 
-@dataclass(frozen=True, eq=False)
-class Empirical:
-    spec: EmpiricalSpec
-    target: str
-    #: Station positions, and `observed(station, rank)` in ascending order with NaN at the end.
-    constants: xr.Dataset
-    training: dict[str, Any]
-    attrs: dict[str, Any]
 
-    @property
-    def diagnostics(self) -> dict[str, Any]:
-        return {"converged": True, "problems": [], "method": "empirical"}
+PRESETS = {"climatology": EmpiricalSpec()}
+
+
+class Empirical(Fitted[EmpiricalSpec]):
+    """Its constants hold `observed(station, rank)` in ascending order, with NaN at the end."""
+
+    def headline(self) -> str:
+        return f"each station's observed {self.target}"
 
     @cached_property
     def fingerprint(self) -> str:
@@ -41,7 +40,12 @@ class Empirical:
         return digest.hexdigest()[:16]
 
 
-def fit(table: xr.Dataset, spec: EmpiricalSpec, target: str, attrs: dict[str, Any]) -> Empirical:
+def usable_stations(table: xr.Dataset, spec: EmpiricalSpec, target: str) -> np.ndarray:
+    return fit(table, spec, Options(target, 1, "auto", 0, {})).constants.station.values
+
+
+def fit(table: xr.Dataset, spec: EmpiricalSpec, options: Options) -> Empirical:
+    target = options.target
     values = _records.by_station(target, _records.observed(table, target), table)
     used = ~np.isnan(values)
     _records.report_gaps(table, used, used, target)
@@ -51,4 +55,11 @@ def fit(table: xr.Dataset, spec: EmpiricalSpec, target: str, attrs: dict[str, An
         {"observed": (("station", "rank"), ordered, {"units": "m s-1"})},
         _records.station_coords(table.isel(station=present)),
     )
-    return Empirical(spec, target, constants, _records.summary(table, used), attrs)
+    return Empirical(
+        spec=spec,
+        target=target,
+        constants=constants,
+        training=_records.summary(table, used),
+        diagnostics={"converged": True, "problems": [], "method": "empirical"},
+        attrs=options.attrs,
+    )

@@ -1,19 +1,55 @@
 """The model families, and the presets of all of them."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
 from gridpp._errors import InputError, some
+from gridpp.models import _empirical
+from gridpp.models._base import Fitted, Spec
 from gridpp.models._default import DEFAULT as DEFAULT
-from gridpp.models._empirical import Empirical, EmpiricalSpec
+from gridpp.models.emos import _fitted as emos_fitted
+from gridpp.models.emos import _spec as emos
+from gridpp.models.gumbel import _spec as gumbel
 from gridpp.models.gumbel._posterior import Posterior
-from gridpp.models.gumbel._spec import PRESETS, GumbelSpec, gumbel_preset
-
-Spec = GumbelSpec | EmpiricalSpec
-#: Each has a `spec`, `target`, `constants`, `training`, `diagnostics`, `attrs` and `fingerprint`.
-Fitted = Posterior | Empirical
 
 
-def preset(name: str) -> Spec:
+@dataclass(frozen=True)
+class Family:
+    spec: type[Spec]
+    fitted: type[Fitted]
+    presets: Mapping[str, Spec]
+    #: The module with `fit(table, spec, options)` and `usable_stations(table, spec, target)`, and the one with
+    #: `forecast(fitted, request)`. They are loaded when needed, which keeps samplers out of workers that only predict.
+    fitting: str
+    products: str
+    #: The module of `plot` whose `FIGURES` draw its models, if there is one.
+    figures: str | None = None
+
+
+FAMILIES = {
+    family.spec._family: family
+    for family in (
+        Family(_empirical.EmpiricalSpec, _empirical.Empirical, _empirical.PRESETS, "_empirical", "_empirical"),
+        Family(gumbel.GumbelSpec, Posterior, gumbel.PRESETS, "gumbel._fit", "_gumbel"),
+        Family(emos.EmosSpec, emos_fitted.Emos, emos.EMOS_PRESETS, "emos._regression", "_emos"),
+        Family(emos.BmaSpec, emos_fitted.Bma, emos.BMA_PRESETS, "emos._averaging", "_emos"),
+    )
+}
+PRESETS = {name: spec for family in FAMILIES.values() for name, spec in family.presets.items()}
+
+
+def preset(name: str) -> Any:
     """The specification of a named model, such as "spatbhm-2b", to inspect or to `replace` parts of."""
-    names = [EmpiricalSpec.name, *PRESETS]
-    if name not in names:
-        raise InputError(f"there is no preset {name!r}. Choose from {some(names, 50)}.")
-    return EmpiricalSpec() if name == EmpiricalSpec.name else gumbel_preset(name)
+    if not isinstance(name, str) or name not in PRESETS:
+        raise InputError(f"there is no preset {name!r}. Choose from {some(PRESETS, 50)}.")
+    return PRESETS[name]
+
+
+def spec_from_dict(settings: Mapping[str, Any], family: str = "gumbel") -> Spec:
+    """The settings of a specification, as changes to the one that "preset" names, or else to the family's default."""
+    changes = dict(settings)
+    changeable = [name for name in PRESETS if name not in _empirical.PRESETS]
+    if (name := changes.get("preset", DEFAULT)) not in changeable:
+        raise InputError(f"there is no preset {name!r} with settings to change. Choose from {some(changeable, 50)}.")
+    return (preset(changes.pop("preset")) if "preset" in changes else FAMILIES[family].spec()).replace(**changes)

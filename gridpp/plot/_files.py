@@ -14,11 +14,15 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 
-from gridpp._errors import InputError
+from gridpp._errors import InputError, some
 from gridpp.io._format import DATA_NOTE, KIND
+from gridpp.io._model_file import load_model
+from gridpp.io._output import read_attrs
 from gridpp.io._plain_file import check_free, replacing
+from gridpp.models._base import Fitted
 from gridpp.plot._maps import date_text, plot_map
-from gridpp.plot._selection import IMPLIED, describe, given, opened, select, variables
+from gridpp.plot._models import family_figure, figures_of
+from gridpp.plot._selection import IMPLIED, by_station, describe, given, opened, select, variables
 from gridpp.products._provenance import ANALYSIS
 
 _Panel = tuple[xr.DataArray, str]  # a field, and what was done to it
@@ -48,11 +52,32 @@ def plot_file(
     chosen = given(
         time=time, quantile=quantile, threshold=threshold, return_period=return_period, member=member, draw=draw
     )
-    with opened(path) as data:
-        fields = [select(data[name], chosen) for name in variables(data, variable, chosen)]
-        figure = _figure([_panels(field, data.attrs.get(KIND)) for field in fields], data.attrs)
+    if read_attrs(path).get(KIND) == "model":
+        fitted = load_model(path)
+        try:
+            figure = model_figure(fitted, variable, chosen)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    else:
+        with opened(path) as data:
+            figure = _maps(data, variable, chosen)
     with replacing(output) as temporary:
         figure.savefig(temporary, format=output.suffix[1:].lower(), dpi=130, bbox_inches="tight")
+
+
+def model_figure(fitted: Fitted, name: str | None, chosen: dict[str, Any]) -> Figure:
+    own, data = figures_of(fitted), by_station(fitted)
+    if own and not chosen and (name is None or name in own):
+        return family_figure(fitted, name or next(iter(own)))
+    try:
+        return _maps(data, name, chosen)
+    except InputError as error:
+        raise InputError(f"{error}" + f" The model also has the figures {some(own)}." * bool(own)) from None
+
+
+def _maps(data: xr.Dataset, variable: str | None, chosen: dict[str, Any]) -> Figure:
+    fields = [select(data[name], chosen) for name in variables(data, variable, chosen)]
+    return _figure([_panels(field, data.attrs.get(KIND)) for field in fields], data.attrs)
 
 
 def _check_output(output: Path, overwrite: bool) -> None:

@@ -10,8 +10,10 @@ import xarray as xr
 
 from gridpp._errors import InputError, some
 from gridpp.io._format import KIND
+from gridpp.io._model_file import load_model
 from gridpp.io._output import open_stored, read_attrs
 from gridpp.io.archives._grid import static_fields
+from gridpp.models._base import Fitted
 from gridpp.plot._maps import caption, date_text, positions
 
 #: A choice along one of these dimensions implies the variable whose name ends like this.
@@ -28,7 +30,7 @@ _GROUPS = ("month", "season", "year")
 def opened(path: Path) -> Iterator[xr.Dataset]:
     """Any file with its positions as coordinates. Errors within the block name it."""
     attrs = read_attrs(path)
-    with _open_model(path).assign_attrs(attrs) if attrs.get(KIND) == "model" else open_stored(path) as data:
+    with by_station(load_model(path)).assign_attrs(attrs) if attrs.get(KIND) == "model" else open_stored(path) as data:
         try:
             data = data.set_coords([name for name in ("lon", "lat", "longitude", "latitude") if name in data])
             if positions(data) is None:  # they may follow from the CRS
@@ -46,14 +48,17 @@ def _flag(dim: str) -> str:
     return "--" + dim.replace("_", "-")
 
 
-def _open_model(path: Path) -> xr.Dataset:
-    """The posterior with its chains end to end, and the stations' positions."""
-    with xr.open_dataset(path, group="constant_data") as constants:
-        where = {name: constants[name].variable.load() for name in ("lon", "lat")}
-        if "observed" in constants:  # a station climatology
-            return constants[["observed"]].mean("rank", keep_attrs=True).load()
-    posterior = xr.load_dataset(path, group="posterior").drop_vars(["chain", "draw"], errors="ignore")
-    return posterior.stack(row=("chain", "draw"), create_index=False).rename(row="draw").assign_coords(where)
+def by_station(fitted: Fitted) -> xr.Dataset:
+    """A model's estimates, or its posterior with the chains end to end, and the stations' positions."""
+    values, constants = fitted.parameters, fitted.constants
+    if fitted.draws:
+        values = fitted.draws.drop_vars(["chain", "draw"], errors="ignore")
+        values = values.stack(row=("chain", "draw"), create_index=False).rename(row="draw")
+    elif not values:  # a station climatology
+        values = constants[["observed"]].mean("rank", keep_attrs=True)
+    values = values.drop_vars([name for name, v in values.items() if set(v.dims) - {"station", "draw"}])
+    where = {name: constants[name].variable for name in ("lon", "lat")}
+    return values.assign_coords(where).assign_attrs({**fitted.attrs, KIND: "model"})
 
 
 def variables(data: xr.Dataset, variable: str | None, chosen: dict[str, Any]) -> list[str]:

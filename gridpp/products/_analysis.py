@@ -27,13 +27,12 @@ from gridpp.products._coefficients import lazy
 from gridpp.products._coherent import Coherent, Given, positions
 from gridpp.products._law import axes
 from gridpp.products._provenance import ANALYSIS, IN_SAMPLE
-from gridpp.spatial._kernels import embed
+from gridpp.spatial._kernels import SAME_PLACE_KM, embed
 from gridpp.spatial._network import Network
 
 _WHERE = "the observations"
 #: The score of a gust that the model expects once in a million cases.
 _INCREDIBLE = 4.75
-_SAME_PLACE_KM = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,7 +229,7 @@ def _points(table: xr.Dataset) -> np.ndarray:
 
 def _own_stations(data: xr.Dataset, table: xr.Dataset) -> np.ndarray:
     """The predicted stations that are among the reporting ones, by id or by position."""
-    near = KDTree(_points(table).T).query(_points(data).T)[0] < _SAME_PLACE_KM
+    near = KDTree(_points(table).T).query(_points(data).T)[0] < SAME_PLACE_KM
     return data.station.values[near | data.indexes["station"].isin(table.station.values)]
 
 

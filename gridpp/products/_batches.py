@@ -17,7 +17,7 @@ from gridpp.io._files import open_file, read_attrs
 from gridpp.io._format import KIND, check_version
 from gridpp.io._shards import CHUNK_STEPS
 from gridpp.io._work import Work, values_digest
-from gridpp.products._cases import CASES_PER_CHUNK, RESULTS_PER_CHUNK, Cases, recut
+from gridpp.products._cases import CASES_PER_CHUNK, RESULTS_PER_CHUNK, recut
 from gridpp.products._coefficients import lazy
 from gridpp.products._fields import draws_per_task, plan_keys
 from gridpp.products._forecast import Forecast
@@ -40,19 +40,19 @@ def prediction_work(forecast: Forecast, settings: dict[str, Any], others: dict[s
     with dask.config.set(scheduler="threads"):
         forecast._law = forecast._law.persist()
     steps, together, is_table = cases.sizes["time"], 1, "station" in cases.sizes
-    is_kriged = isinstance(cases, Cases) and bool(forecast._fitted.spec.spatial)  # type: ignore[union-attr]
+    is_kriged = bool(getattr(forecast._fitted.spec, "spatial", True))
     # A table is one unit, since the rounding of its reports is told from the whole record.
     if not is_table:
         results = max(settings["members"], 1 + len(settings["quantiles"]) + len(settings["thresholds"]))
         steps, tile = _unit_shape(cases, results)
-        cells = math.prod(cases.raw[0].shape[1:])
-        together = max(1, min(round(max(cases.raw[0].chunks[0]) / steps), _CASES_PER_TASK // (steps * cells)))
+        cells = math.prod(map(sum, cases.chunks[1:]))
+        together = max(1, min(round(max(cases.chunks[0]) / steps), _CASES_PER_TASK // (steps * cells)))
         cases = forecast._cases = cases.in_chunks((steps, *tile))
     dataset = forecast.to_dataset(**settings)
 
-    inputs = [*cases.raw, *cases.anchors.values] if isinstance(cases, Cases) else []
+    inputs = [*cases.inputs]
     if forecast._target in cases.data.data_vars:
-        observed = lazy(cases.data[forecast._target], cases.sizes, "auto" if is_table else cases.raw[0].chunks)
+        observed = lazy(cases.data[forecast._target], cases.sizes, "auto" if is_table else cases.chunks)
         inputs.append(observed.rechunk({1: -1}) if is_table else observed)
     if not is_table:
         sizes = dict(zip(cases.sizes, (steps, *tile), strict=True))
@@ -91,12 +91,12 @@ def _described(dataset: xr.Dataset) -> dict[str, Any]:
     return {"model": dataset.attrs["model_fingerprint"], "settings": [attrs, sorted(map(str, dataset.data_vars))]}
 
 
-def _unit_shape(cases: Cases, results: int) -> tuple[int, tuple[int, ...]]:
+def _unit_shape(cases: Any, results: int) -> tuple[int, tuple[int, ...]]:
     """The steps in a unit, and the shape of its tiles, which are bands of whole rows."""
-    shape = cases.raw[0].shape[1:]
-    cells = math.prod(shape)
+    shape = tuple(map(sum, cases.chunks[1:]))
+    cells, depth = math.prod(shape), getattr(cases, "depth", 1)
     steps = _whole_chunks(min(MOST_STEPS, max(CASES_PER_CHUNK // cells, min(CHUNK_STEPS, _CASES_PER_UNIT // cells))))
-    rows = _rows(min(CASES_PER_CHUNK // steps, _COEFFICIENTS_PER_TILE // len(cases.coefficients)), shape)
+    rows = _rows(min(CASES_PER_CHUNK // (steps * depth), _COEFFICIENTS_PER_TILE // len(cases.coefficients)), shape)
     most = RESULTS_PER_CHUNK // (results * rows * math.prod(shape[1:]))
     return _whole_chunks(min(steps, most)), (rows, *shape[1:])
 

@@ -46,6 +46,15 @@ class Cases:
     bands: da.Array  # the coefficients in the chunks in which they are made
 
     @property
+    def chunks(self) -> tuple[tuple[int, ...], ...]:
+        return self.raw[0].chunks
+
+    @property
+    def inputs(self) -> list[da.Array]:
+        """All that is read for each time."""
+        return [*self.raw, *self.anchors.values]
+
+    @property
     def law(self) -> Callable[..., np.ndarray]:
         return _mixture.evaluate if self.joint_draws else _reduced.evaluate
 
@@ -109,7 +118,7 @@ class Cases:
         )
 
 
-def recut(values: da.Array, sizes: tuple[int, ...]) -> da.Array:
+def recut(values: da.Array, sizes: tuple) -> da.Array:
     """Rechunk in one stage. With more, a chunk could depend on far more of the archive than it overlaps."""
     return values.rechunk(sizes, threshold=2**40, method="tasks")
 
@@ -125,7 +134,7 @@ def build_cases(
     """`surroundings` is the table or archive, at the times of `data`, that gives the anchors' values in its place."""
     spec, variables = posterior.spec, input_variables(posterior.spec, data)
     names = [name for name in spec.coefficients if name.split("_", 1)[1] != DZ or DZ in variables]
-    sizes, chunks = _layout(data, variables)
+    sizes, chunks = layout(data, variables)
     places, static_chunks = dict(list(sizes.items())[1:]), (-1, *chunks[1:])
     regression = _regression(posterior, names, variables)
     timed = {name: _over(variables[name], sizes, chunks) for name in regression.inputs}
@@ -199,7 +208,7 @@ def _harmonics(posterior: Posterior, data: xr.Dataset) -> list[np.ndarray]:
     ]
 
 
-def _layout(data: xr.Dataset, variables: dict[str, xr.DataArray]) -> tuple[dict[Hashable, int], tuple]:
+def layout(data: xr.Dataset, variables: dict[str, xr.DataArray]) -> tuple[dict[Hashable, int], tuple]:
     """The output's dimensions, and the chunks of the first input that has them all."""
     full = [v for v in (*variables.values(), *data.data_vars.values()) if "time" in v.dims and v.ndim > 1]
     if not full or 0 in full[0].shape:

@@ -17,6 +17,7 @@ from gridpp._errors import InputError, some
 from gridpp._limits import check_bytes
 from gridpp.distributions._moments import monomials, reduce_draws
 from gridpp.distributions._shape import Form
+from gridpp.models._base import Fitted
 from gridpp.models.gumbel._posterior import Posterior
 from gridpp.models.gumbel._sites import Sites, draws_at, moments_at
 from gridpp.models.gumbel._spec import is_joint
@@ -37,7 +38,7 @@ def lazy(variable: xr.DataArray, sizes: dict[Hashable, int], chunks: object = -1
     return da.asarray(variable.variable.set_dims(sizes).data).rechunk(chunks)
 
 
-def shared(posterior: Posterior) -> Delayed:
+def shared(posterior: Fitted) -> Delayed:
     """The model as one node of a graph, rather than a copy in every task."""
     return dask.delayed(posterior, name=f"model-{posterior.fingerprint}", traverse=False)
 
@@ -120,7 +121,7 @@ def _by_rows(
     shape = tuple(sizes.values())
     place = positions(posterior, data, sizes, (max(1, places // int(np.prod(shape[1:]))), *shape[1:]))
     if own_sites and posterior.spec.nugget:
-        place.append(da.from_array(_own_stations(posterior, data), place[0].chunks))
+        place.append(da.from_array(own_stations(posterior, data), place[0].chunks))
     return da.map_blocks(
         partial(_at_sites, function),
         *place,
@@ -137,14 +138,14 @@ def _at_sites(function: Callable[..., np.ndarray], *place: np.ndarray, posterior
     return function(posterior, sites).reshape(-1, *place[0].shape)
 
 
-def _own_stations(posterior: Posterior, data: xr.Dataset) -> np.ndarray:
+def own_stations(posterior: Fitted, data: xr.Dataset) -> np.ndarray:
     """For each of a table's stations, the training station of the same id and position, or −1."""
     index = posterior.constants.indexes["station"].get_indexer(data.station.values)
-    apart = np.linalg.norm(embed(data.lon, data.lat, data.elevation) - posterior.points[:, index], axis=0)
+    apart = np.sqrt(np.nansum((embed(data.lon, data.lat, data.elevation) - posterior.points[:, index]) ** 2, axis=0))
     return np.where(apart < _SAME_SITE_KM, index, -1)
 
 
-def local_stations(posterior: Posterior, data: xr.Dataset) -> np.ndarray:
+def local_stations(posterior: Fitted, data: xr.Dataset) -> np.ndarray:
     if "station" not in data.dims:
         raise InputError("a local model predicts only at its own stations. Use a constant or spatial one on a grid.")
     index = posterior.constants.indexes["station"].get_indexer(data.station.values)

@@ -17,12 +17,11 @@ from gridpp.products._cases import Cases
 from gridpp.products._coefficients import lazy
 from gridpp.products._law import Law, axes, label_keys, places, time_keys
 from gridpp.spatial import _waves
-from gridpp.spatial._kernels import embed
+from gridpp.spatial._kernels import SAME_PLACE_KM, embed
 from gridpp.spatial._network import Network
 
 #: Fields drawn at once, and places in one product with their waves. The first is part of the random streams' keys.
 _FIELDS, _PLACES = 2048, 256
-_SAME_PLACE_KM = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +82,7 @@ def positions(cases: Cases) -> list[da.Array]:
 
 
 def _position_keys(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    steps = np.rint(np.nan_to_num(embed(lon, lat, np.zeros(lon.shape))[:3]) / _SAME_PLACE_KM)
+    steps = np.rint(np.nan_to_num(embed(lon, lat, np.zeros(lon.shape))[:3]) / SAME_PLACE_KM)
     return mix(*steps.astype(np.int64)).reshape(lon.shape)
 
 

@@ -18,6 +18,7 @@ from gridpp.models._empirical import Empirical
 from gridpp.products._coefficients import lazy, local_stations
 from gridpp.products._forecast import Forecast, Origin
 from gridpp.products._law import Law
+from gridpp.products._request import Request
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class _SampleCases:
     data: xr.Dataset
     sizes: dict[Hashable, int]
     coefficients: da.Array  # the samples, over (station, rank)
-    joint_draws: ClassVar[bool] = False
+    inputs: ClassVar[tuple[da.Array, ...]] = ()
 
     def evaluate(self, kinds: list[int], arguments: list[float] | xr.DataArray) -> da.Array:
         if {_requests.LOCATION, _requests.SCALE} & set(kinds):
@@ -61,8 +62,8 @@ def _members(members: int, seed: int, samples: np.ndarray, times: np.ndarray, pl
     return _sample.members(samples, gumbel_noise(seed, members, times, places)).astype(np.float32)
 
 
-def empirical_forecast(fitted: Empirical, table: xr.Dataset) -> Forecast:
-    model: Any = fitted
-    samples = da.from_array(fitted.constants.observed.values[local_stations(model, table)], -1)
-    cases: Any = _SampleCases(table, {dim: table.sizes[dim] for dim in ("time", "station")}, samples)
+def forecast(fitted: Empirical, request: Request) -> Forecast:
+    table = request.data
+    samples = da.from_array(fitted.constants.observed.values[local_stations(fitted, table)], -1)
+    cases = _SampleCases(table, {dim: table.sizes[dim] for dim in ("time", "station")}, samples)
     return Forecast(fitted, cases, _SampleLaw(), Origin([table], "each station's own training observations"))

@@ -15,25 +15,20 @@ from gridpp._limits import MOST_MEMBERS, check_size
 from gridpp.distributions._requests import CDF, CRPS, EXCEEDANCE, LOCATION, MEAN, QUANTILE, SCALE
 from gridpp.io._crs import with_grid_mapping
 from gridpp.io._format import DATA_NOTE, joined_notes
-from gridpp.io._units import in_metres_per_second
-from gridpp.models._dependence import Dependence
-from gridpp.models._families import Fitted
+from gridpp.io._units import in_units
+from gridpp.models._base import Fitted
 from gridpp.models.gumbel._posterior import Posterior
 from gridpp.products import _rounding
-from gridpp.products._analysis import analysis_of
-from gridpp.products._cases import Cases, build_cases
 from gridpp.products._classes import WARNING_LEVELS
 from gridpp.products._climatology import RETURN_PERIODS, climatology
-from gridpp.products._coherent import Coherent
 from gridpp.products._law import Law
 from gridpp.products._provenance import ANALYSIS, provenance
 
 #: After the target's name, the variable that holds P(the rounded report > threshold).
 REPORTED = "exceedance_reported"
-_SPEED = "m s-1"
 _AXES = {
     "quantile": {"long_name": "quantile level", "units": "1"},
-    "threshold": {"long_name": "threshold", "units": _SPEED},
+    "threshold": {"long_name": "threshold"},
     "member": {"long_name": "ensemble member", "standard_name": "realization", "units": "1"},
 }
 
@@ -48,17 +43,22 @@ class Origin:
     settings: dict[str, Any] = field(default_factory=dict)
     #: Whether the input's observations are taken for rounded reports.
     rounded: bool = False
+    #: The forecast's methods beyond those that all have.
+    methods: tuple[str, ...] = ()
+    #: The law whose location and scale it gives, if it has any.
+    law_name: str | None = "Gumbel"
 
 
 class Forecast:
     """The predictive distribution at every time and place of an input. `Model.predict` makes one.
 
-    Every method returns a Dask-backed result and computes nothing. Speeds are in m/s and censored
-    at 0. A case with a missing input is NaN.
+    Every method returns a Dask-backed result and computes nothing. Speeds are in m/s and never
+    negative; other quantities keep the units of the training table. A case with a missing input is NaN.
     """
 
-    def __init__(self, _fitted: Fitted, _cases: Cases, _law: Law, _origin: Origin) -> None:
-        self._fitted, self._target = _fitted, _fitted.target
+    def __init__(self, _fitted: Fitted, _cases: Any, _law: Law, _origin: Origin) -> None:
+        """`_cases` are `Cases`, or `BlockCases`, which offer the same."""
+        self._fitted, self._target, self._units = _fitted, _fitted.target, _fitted.units
         self._cases, self._law, self._origin = _cases, _law, _origin
         self._notes = joined_notes(_fitted.attrs, *(source.attrs for source in _origin.sources))
 
@@ -93,16 +93,16 @@ class Forecast:
         check_size("members", members, MOST_MEMBERS)
         check_count("seed", seed, 0)
         values, comment = self._law.sample(self._cases.sized_for(members), members, seed)
-        array = self._label(values, "member", "ensemble member", _SPEED, member=np.arange(members))
+        array = self._label(values, "member", "ensemble member", self._units, member=np.arange(members))
         return array.assign_attrs(comment=comment)
 
     def location(self) -> xr.DataArray:
-        """The posterior mean of the Gumbel location, with any subtracted mean wind added back."""
-        return self._label(self._evaluate([LOCATION], [0])[0], "location", "Gumbel location", _SPEED)
+        """The law's location: for a Gumbel model its posterior mean, with any subtracted mean wind added back."""
+        return self._parameter(LOCATION, "location")
 
     def scale(self) -> xr.DataArray:
-        """The posterior mean of the Gumbel scale."""
-        return self._label(self._evaluate([SCALE], [0])[0], "scale", "Gumbel scale", _SPEED)
+        """The law's scale: for a Gumbel model its posterior mean."""
+        return self._parameter(SCALE, "scale")
 
     def to_dataset(
         self, *, quantiles: ArrayLike = (), thresholds: ArrayLike = (), members: int = 0, seed: int = 0
@@ -177,7 +177,9 @@ class Forecast:
         variables: dict[Any, xr.Variable] = {array.name: array.variable for array in arrays}
         if self._target in self._cases.data.data_vars:
             observed = self._aligned(self._cases.data[self._target]).transpose(*self._cases.sizes)
-            variables[self._target] = self._label(observed.astype(np.float32).data, "", "observed", _SPEED).variable
+            variables[self._target] = self._label(
+                observed.astype(np.float32).data, "", "observed", self._units
+            ).variable
             variables |= {name: array.variable for name, array in self._verified(observed, u, seed).items()}
         coords = {name: coord.variable for array in arrays for name, coord in array.coords.items()}
         settings = {"quantiles": q.tolist(), "thresholds": u.tolist(), "members": members, "seed": seed}
@@ -190,13 +192,17 @@ class Forecast:
         """The variables that need the observations."""
         crps, pit = self._evaluate([CRPS, CDF], observed)
         words, more = "probability integral transform", {}
+        if self._law.atom is not None:
+            low = da.where(observed.data <= self._law.atom, np.float32(0), pit)
+            pit = _rounding.randomised(low, pit, observed, seed) if "station" in observed.dims else pit
+            words += f", randomised at {self._law.atom:g}" * ("station" in observed.dims)
         if self._origin.rounded:
             steps = _rounding.steps_of(observed)
             low, high = (self._evaluate([CDF], observed + side * steps / 2)[0] for side in (-1, 1))
             pit = _rounding.randomised(low, high, observed, seed)
             words += ", randomised over the report's rounding interval"
             known = steps.where(observed.notnull()).astype(np.float32)
-            more["resolution"] = self._label(known.data, "", "step to which the report was rounded", _SPEED)
+            more["resolution"] = self._label(known.data, "", "step to which the report was rounded", self._units)
             if u.size:
                 bounds = (_rounding.least_exceeding(threshold, observed, steps) for threshold in u.tolist())
                 values = da.concatenate([self._evaluate([EXCEEDANCE], bound) for bound in bounds])
@@ -214,8 +220,7 @@ class Forecast:
             "model": f"{self._fitted.spec.name}, over {self._origin.over}",
             "analysis": given,
             "period": f"{str(times.min())[:10]} to {str(times.max())[:10]}",
-            "methods": "mean, quantile, exceedance, cdf, sample, crps, to_dataset"
-            + ", location, scale, climatology" * (isinstance(self._fitted, Posterior) and not given),
+            "methods": ", ".join(["mean, quantile, exceedance, cdf, sample, crps, to_dataset", *self._origin.methods]),
             "note": self._notes.get(DATA_NOTE),
         }
         head = f"<gridpp.Forecast of {self._target} ({sizes}), lazy>"
@@ -224,20 +229,25 @@ class Forecast:
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
 
+    def _parameter(self, kind: int, name: str) -> xr.DataArray:
+        if self._origin.law_name is None:
+            raise InputError(f"the law of {self._fitted.spec.name} has no {name}. Take its mean or quantiles.")
+        return self._label(self._evaluate([kind], [0])[0], name, f"{self._origin.law_name} {name}", self._units)
+
     def _mean(self, values: da.Array) -> xr.DataArray:
-        mean = self._label(values, "mean", "predictive mean", _SPEED)
+        mean = self._label(values, "mean", "predictive mean", self._units)
         return mean.assign_attrs(standard_name="wind_speed_of_gust") if self._target == "gust" else mean
 
     def _quantile(self, values: da.Array, q: np.ndarray) -> xr.DataArray:
-        return self._label(values, "quantile", "predictive quantile", _SPEED, quantile=q)
+        return self._label(values, "quantile", "predictive quantile", self._units, quantile=q)
 
     def _crps(self, values: da.Array) -> xr.DataArray:
-        return self._label(values, "crps", "continuous ranked probability score", _SPEED).rename("crps")
+        return self._label(values, "crps", "continuous ranked probability score", self._units).rename("crps")
 
     def _probability(self, kind: int, x: ArrayLike | xr.DataArray) -> xr.DataArray:
         if isinstance(x, xr.DataArray) and set(x.dims) & set(self._cases.sizes):
             return self._label_probability(self._evaluate([kind], self._aligned(x))[0], kind)
-        x = _numbers(in_metres_per_second(x, "thresholds") if isinstance(x, xr.DataArray) else x, "thresholds")
+        x = _numbers(in_units(x, self._units, "thresholds") if isinstance(x, xr.DataArray) else x, "thresholds")
         return self._label_probability(self._evaluate([kind] * x.size, x.ravel().tolist()), kind, threshold=x)
 
     def _label_probability(self, values: da.Array, kind: int, **axis: np.ndarray) -> xr.DataArray:
@@ -248,7 +258,10 @@ class Forecast:
         data, dims = self._cases.data, list(self._cases.sizes)
         coords = {key: c.variable for key, c in data.coords.items() if set(c.dims) <= set(dims) and key not in _AXES}
         coords |= {dim: xr.Variable(dim, labels.ravel(), _AXES[dim]) for dim, labels in axis.items()}
-        attrs = {"long_name": f"{self._target}: {long_name}", "units": units, **self._notes, **self._law.attrs}
+        if "threshold" in axis and self._units:
+            coords["threshold"].attrs["units"] = self._units
+        attrs = {"long_name": f"{self._target}: {long_name}"} | ({"units": units} if units else {})
+        attrs |= self._notes | self._law.attrs
         array = xr.DataArray(values, coords, [*axis, *dims], f"{self._target}_{name}", attrs)
         return with_grid_mapping(array.squeeze([dim for dim, labels in axis.items() if labels.ndim == 0]))
 
@@ -260,7 +273,7 @@ class Forecast:
             raise InputError(
                 f"the values have the dimension {some(extra)}, the forecast only {some(self._cases.sizes)}."
             )
-        values, indexes = in_metres_per_second(values, "observations"), self._cases.data.indexes
+        values, indexes = in_units(values, self._units, "observations"), self._cases.data.indexes
         values = values.expand_dims(
             [dim for dim in self._cases.sizes if dim in values.coords and dim not in values.dims]
         )
@@ -274,31 +287,6 @@ class Forecast:
                     f"the values have {values.sizes[dim]} of {dim}, the forecast {self._cases.sizes[dim]}."
                 )
         return values
-
-
-def gumbel_forecast(
-    posterior: Posterior,
-    data: xr.Dataset,
-    fields: xr.Dataset | None,
-    *,
-    observations: xr.Dataset | None = None,
-    surroundings: xr.Dataset | None = None,
-    own_sites: bool = False,
-) -> Forecast:
-    """The forecast for a table or an archive; with `observations`, a station table, its analysis."""
-    cases = build_cases(posterior, data, fields, surroundings=surroundings, own_sites=own_sites)
-    dependence = Dependence.stored_in(posterior.constants)
-    law = Law() if dependence is None else Coherent(dependence)
-    if observations is not None:
-        law = analysis_of(posterior, cases, observations, surroundings)
-    over = f"{posterior.size} posterior draws" + " and the kriging variance" * bool(posterior.spec.spatial)
-    settings: dict[str, Any] = {"own_sites": True} if own_sites else {}
-    if fields is not None:
-        over = f"{fields.sizes['draw']} joint draws of the coefficient fields"
-        settings["fields"] = fields.attrs.get("settings")
-    sources = [source for source in (data, fields, observations) if source is not None]
-    rounded = posterior.spec.rounding and "station" in cases.sizes
-    return Forecast(posterior, cases, law, Origin(sources, over, settings, rounded))
 
 
 def checked_requests(quantiles: ArrayLike, thresholds: ArrayLike, members: int, seed: int) -> tuple[np.ndarray, ...]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import dask.array as da
 import numpy as np
@@ -17,6 +17,9 @@ from gridpp.products._cases import Cases
 
 @dataclass(frozen=True, eq=False)
 class Law:
+    #: A value that the law gives a probability of its own, at which the PIT is randomised.
+    atom: ClassVar[float | None] = None
+
     def evaluate(self, cases: Cases, kinds: list[int], arguments: list[float] | xr.DataArray) -> da.Array:
         """As `Cases.evaluate`."""
         return cases.evaluate(kinds, arguments)
@@ -45,22 +48,22 @@ class Law:
         return {}
 
 
-def axes(cases: Cases) -> str:
+def axes(cases: Any) -> str:
     """The letters by which `Cases.map` knows time and the places."""
     return "tyx"[: len(cases.sizes)]
 
 
-def places(cases: Cases) -> dict[Hashable, int]:
+def places(cases: Any) -> dict[Hashable, int]:
     return dict(list(cases.sizes.items())[1:])
 
 
-def time_keys(cases: Cases) -> da.Array:
-    return da.from_array(keys_of_times(cases.data.indexes["time"]), cases.raw[0].chunks[:1])
+def time_keys(cases: Any) -> da.Array:
+    return da.from_array(keys_of_times(cases.data.indexes["time"]), cases.chunks[:1])
 
 
-def label_keys(cases: Cases) -> da.Array:
+def label_keys(cases: Any) -> da.Array:
     labels = [keys_of_labels(cases.data[dim].values) for dim in places(cases)]
-    return da.from_array(mix(*np.meshgrid(*labels, indexing="ij", sparse=True)), cases.raw[0].chunks[1:])
+    return da.from_array(mix(*np.meshgrid(*labels, indexing="ij", sparse=True)), cases.chunks[1:])
 
 
 def _members(

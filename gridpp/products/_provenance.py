@@ -7,7 +7,7 @@ import xarray as xr
 
 from gridpp._version import __version__
 from gridpp.io._format import joined_notes, stamp
-from gridpp.models._families import Fitted
+from gridpp.models._base import Fitted
 
 #: The attributes that say what an analysis was conditioned on, and that its own stations were among that.
 ANALYSIS, IN_SAMPLE = "analysis", "in_sample"

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from gridpp._errors import warn
+from gridpp.models._base import Fitted
 from gridpp.models.gumbel._posterior import Posterior
 from gridpp.products._once import Once
 from gridpp.products._periods import runs, training_months
@@ -25,15 +26,19 @@ _FAR_KM, _FAR_SPACINGS = 300.0, 3.0
 def warn_of_scope(posterior: Posterior, cases: "Cases", months: bool = True) -> None:
     """One warning for each cause that shows without computing. The tasks report the others."""
     if months:
-        _warn_of_months(posterior, cases.data)
-    if not posterior.spec.local and (places := sample(cases.data)) is not None:
-        _warn_of_distance(posterior.points, places, Once())
+        warn_of_months(posterior, cases.data)
+    warn_of_far_places(posterior, cases.data)
     bounds = cases.regression.bounds
     if extremes := bounds.exceeded(cases.in_memory):
         bounds.warn_of(extremes)
 
 
-def checking_distance(posterior: Posterior, data: xr.Dataset, values: da.Array) -> da.Array:
+def warn_of_far_places(fitted: Fitted, data: xr.Dataset) -> None:
+    if not fitted.spec.local and (places := sample(data)) is not None:
+        _warn_of_distance(fitted.points, places, Once())
+
+
+def checking_distance(posterior: Fitted, data: xr.Dataset, values: da.Array) -> da.Array:
     """The same values, whose tasks warn of far places if only computing can tell the positions."""
     if posterior.spec.local or not {"lon", "lat"} <= {*data.variables} or sample(data) is not None:
         return values
@@ -45,7 +50,7 @@ def _after(values: np.ndarray, check: None) -> np.ndarray:
     return values
 
 
-def _warn_of_months(posterior: Posterior, data: xr.Dataset) -> None:
+def warn_of_months(posterior: Fitted, data: xr.Dataset) -> None:
     trained, held = training_months(posterior.training), getattr(data.indexes.get("time"), "month", [])
     if trained and (beyond := sorted({*np.unique(held).tolist()} - {*trained})):
         warn(

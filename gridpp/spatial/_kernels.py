@@ -9,6 +9,8 @@ from scipy.linalg.lapack import dpotrf
 from gridpp._simd import compiled, exp, inlined
 
 EARTH_RADIUS_KM = 6371.0
+#: Sites closer than this coincide.
+SAME_PLACE_KM = 0.01
 
 #: Added to the diagonal of every correlation matrix, so that coinciding points factorise.
 JITTER = 1e-12

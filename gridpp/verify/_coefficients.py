@@ -11,7 +11,7 @@ from gridpp._errors import InputError, some
 from gridpp.io._format import joined_notes
 from gridpp.models.gumbel._posterior import Posterior, input_variables
 from gridpp.models.gumbel._sites import Sites, draws_at
-from gridpp.models.gumbel._spec import INTERCEPT, MEAN_WIND, GumbelSpec, spec_from_dict
+from gridpp.models.gumbel._spec import INTERCEPT, MEAN_WIND, GumbelSpec
 from gridpp.spatial._kernels import embed
 from gridpp.verify._forecasts import Source, open_forecast
 from gridpp.verify._pairs import mean
@@ -84,7 +84,7 @@ def gumbel_spec(forecasts: xr.Dataset) -> GumbelSpec | None:
     """The specification of a cross-validated Gumbel model whose coefficients are at hand."""
     if "location_intercept" not in forecasts or "specification" not in forecasts.attrs:
         return None
-    return spec_from_dict(json.loads(forecasts.attrs["specification"]))
+    return GumbelSpec().replace(**json.loads(forecasts.attrs["specification"]))
 
 
 def _restated(model: xr.Dataset, spec: GumbelSpec, own: xr.Dataset, own_spec: GumbelSpec) -> xr.DataArray:

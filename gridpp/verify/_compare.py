@@ -1,17 +1,18 @@
 """Every score of several forecasts, on the same cases and against one reference."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from gridpp._errors import InputError, check_count
 from gridpp.distributions import _requests, _sample
-from gridpp.io._format import joined_notes
+from gridpp.io._format import SCHEME, joined_notes
 from gridpp.verify._calibration import brier_decomposition, quantile_decomposition
 from gridpp.verify._coefficients import coefficient_scores, gumbel_spec
-from gridpp.verify._crossval import SCHEME
 from gridpp.verify._forecasts import Aligned, Source, Sources, align
 from gridpp.verify._pairs import Labelled, events, mean
-from gridpp.verify._scores import brier_score, error_scores, quantile_score
+from gridpp.verify._scores import brier_score, error_scores, interval_scores, quantile_score
 from gridpp.verify._skill import quantile_over, skill_of, skill_score, stratify
 
 _OBSERVED_CLIMATE = "each station's climatology of the verified cases"
@@ -125,6 +126,7 @@ def _one_model(
             _labelled(quantile_decomposition(forecast.quantiles, observed).drop_vars("score"), "QS", "quantile")
         )
         scores["exceeded"] = mean((observed > forecast.quantiles).where(observed.notnull()), None)
+        scores = scores.assign(_central(forecast.quantiles, observed))
     if parts:
         scores = scores.assign(xr.concat(parts, "score").reindex(score=scores.score))
     if "mean" in forecast:
@@ -134,6 +136,22 @@ def _one_model(
         scores["top_quarter_skill"] = skill_of(mean(cases * high, None), mean(against * high, None))
         scores = scores.assign(error_scores(forecast["mean"], observed))
     return scores
+
+
+def _central(quantiles: xr.DataArray, observed: xr.DataArray) -> dict[Any, xr.DataArray]:
+    """The median's error and the central intervals, as far as the quantiles hold them."""
+    levels = quantiles["quantile"].values
+    found: dict[Any, Any] = {}
+    if 0.5 in levels:
+        found["median_mae"] = mean(abs(quantiles.sel(quantile=0.5, drop=True) - observed), None)
+    pairs = [(low, high) for low in levels[levels < 0.5][::-1] for high in levels if abs(low + high - 1) < 1e-6]
+    parts = [
+        interval_scores(quantiles.sel(quantile=low), quantiles.sel(quantile=high), observed, level=high - low)
+        for low, high in pairs
+    ]
+    if parts:
+        found |= xr.concat(parts, "interval").assign_coords(interval=[round(b - a, 6) for a, b in pairs]).data_vars
+    return found
 
 
 def _coefficients(aligned: Aligned) -> dict[str, xr.DataArray]:

@@ -1,7 +1,6 @@
 """Cross-validation: an independent fit and prediction for each fold, as Dask tasks."""
 
 import json
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,17 +14,19 @@ import xarray as xr
 from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 
-from gridpp._errors import ConvergenceWarning, InputError, Notice, check_count, holding_warnings, some, warn
+from gridpp._errors import InputError, Notice, check_count, holding_warnings, some, warn
 from gridpp._limits import MOST_DRAWS, check_size
-from gridpp._model import ModelChoice, as_spec, checked_speeds, fit_table, usable_stations
+from gridpp._model import ModelChoice, as_spec, fit_table, usable_stations
+from gridpp._notices import pass_on
 from gridpp._version import __version__
 from gridpp.distributions._noise import keys_of_labels
-from gridpp.io._format import DATA_NOTE
-from gridpp.io._table import as_table
-from gridpp.models._families import DEFAULT, Spec
-from gridpp.models._gross_errors import screened
+from gridpp.io._format import SCHEME
+from gridpp.io._table import as_table, content_of
+from gridpp.io._training import checked_table, screened_table
+from gridpp.models._base import SPEED, Spec
+from gridpp.models._families import DEFAULT
 from gridpp.models.gumbel._posterior import Posterior, input_variables
-from gridpp.models.gumbel._spec import GumbelSpec, spec_to_dict
+from gridpp.models.gumbel._spec import GumbelSpec
 from gridpp.products._classes import WARNING_LEVELS
 from gridpp.products._forecast import REPORTED, checked_requests
 from gridpp.products._provenance import ANALYSIS, IN_SAMPLE
@@ -36,8 +37,6 @@ from gridpp.verify._folds import Fold, own_folds, withholding_folds
 _Source = str | PathLike[str] | xr.Dataset
 QUANTILES = (0.75, 0.95, 0.99, 0.999)
 THRESHOLDS = tuple(map(float, WARNING_LEVELS))
-#: The attribute that says how stations were withheld.
-SCHEME = "cross_validation"
 
 
 def crossval(
@@ -65,7 +64,7 @@ def crossval(
         model: As in `gridpp.fit`.
         target: The observed variable.
         folds: The number of spatial blocks to withhold in turn. By default each station is left out alone.
-        quantiles, thresholds, members: As in `Forecast.to_dataset`.
+        quantiles, thresholds, members: As in `Forecast.to_dataset`. The default thresholds apply to speeds only.
         draws: The posterior draws of each fold.
         seed: The same seed gives the same result, on any number of workers.
         analysis: Condition each fold on the test table's gusts at the stations that it does not withhold.
@@ -87,6 +86,8 @@ def crossval(
 class _Job:
     train: xr.Dataset
     test: xr.Dataset
+    #: The training period's forecasts at all stations, without observations.
+    history: xr.Dataset | None
     spec: Spec
     target: str
     products: dict[str, Any]
@@ -126,17 +127,19 @@ class Plan:
         if folds is not None:
             check_count("folds", folds, 2)
         spec = as_spec(model)
+        if analysis and not spec.local and "observations" not in spec._options:
+            raise InputError(f"{spec.name} makes no analysis. Leave that out, or take a model such as {DEFAULT}.")
         if analysis and spec.local:
             raise InputError(
                 f"{spec.name} is fitted to one station at a time here, so it learns nothing of the others' residuals. "
                 f"For an analysis, take a model such as {DEFAULT}."
             )
         train = as_table(train, where="the training table").compute()
-        test = checked_speeds(as_table(test, where="the test table").compute(), spec, target)
+        test = checked_table(as_table(test, where="the test table").compute(), spec, target)
         _check_test(train, test, target)
         with holding_warnings() as told:
-            train = screened(checked_speeds(train, spec, target), target, bool(drop_gross_errors))[0]
-            train = train.sel(station=usable_stations(train, spec, target))
+            train = screened_table(train, spec, target, bool(drop_gross_errors))[0]
+            recorded, train = train, train.sel(station=usable_stations(train, spec, target))
             if isinstance(spec, GumbelSpec):
                 input_variables(spec, test)
         for notice in dict.fromkeys(told):
@@ -149,15 +152,19 @@ class Plan:
             _check_others(test, target, parts)
         if lost := sorted(set(test.station.values) - {name for fold in parts for name in fold.predicts}):
             warn(f"test station {some(lost)} has no training record, which {spec.name} needs, and is left out.")
+        if thresholds is THRESHOLDS and test[target].attrs.get("units") != SPEED:
+            u = u[:0]
+        history = recorded[spec._inputs()] if "history" in spec._options else None
         products = {"quantiles": q.tolist(), "thresholds": u.tolist(), "members": int(members), "seed": int(seed)}
-        job = _Job(train, test, spec, target, products, int(draws), int(seed), bool(analysis), bool(drop_gross_errors))
+        switches = bool(analysis), bool(drop_gross_errors)
+        job = _Job(train, test, history, spec, target, products, int(draws), int(seed), *switches)
         return cls(job, parts, None if spec.local or folds is None else int(folds), told)
 
     @property
     def fingerprint(self) -> dict[str, Any]:
         """What the folds depend on, beside the settings. The tables count by their content."""
         job = self.job
-        return {"model": repr(job.spec), "training data": _content(job.train), "test data": _content(job.test)}
+        return {"model": repr(job.spec), "training data": content_of(job.train), "test data": content_of(job.test)}
 
     def shared(self) -> Delayed:
         """What all folds need, as one node of the graph rather than a copy in each task."""
@@ -175,7 +182,9 @@ class Plan:
         order = self.job.test.indexes["station"]
         joined = joined.sel(station=order[order.isin(joined.station.values)].to_numpy(dtype=str))
         joined["fold"] = joined.fold.astype("int32").assign_attrs(long_name="fold that predicted the station")
-        joined.attrs = self._attrs(parts) | self._pass_on(results)
+        notices = [(fold.predicts, result.notices) for fold, result in zip(self.folds, results, strict=True)]
+        unconverged = pass_on(notices, "for station", self.told)
+        joined.attrs = self._attrs(parts) | ({"warning": f"Cross-validation {unconverged}"} if unconverged else {})
         return joined
 
     def _attrs(self, parts: list[xr.Dataset]) -> dict[str, Any]:
@@ -193,34 +202,7 @@ class Plan:
             "model_fingerprint": digest,
             "settings": json.dumps({**job.products, "folds": self.blocks, "draws": job.draws, **options}),
         }
-        return attrs | ({"specification": json.dumps(spec_to_dict(spec))} if isinstance(spec, GumbelSpec) else {})
-
-    def _pass_on(self, results: Sequence[Result]) -> dict[str, str]:
-        """Raise each kind of warning from the folds once. Returns the attribute that marks unconverged fits."""
-        kinds: dict[object, tuple[Notice, dict[str, None]]] = {}
-        for fold, result in zip(self.folds, results, strict=True):
-            for notice in result.notices:
-                kinds.setdefault(_kind(notice), (notice, {}))[1].update(dict.fromkeys(fold.predicts))
-        attrs = {}
-        for kind, ((message, category), stations) in kinds.items():
-            if kind not in map(_kind, self.told):
-                text = f"for station {some(stations)}: {message}"
-                warn(text, category)
-                if category is ConvergenceWarning:
-                    attrs["warning"] = f"Cross-validation {text}"
-        return attrs
-
-
-def _content(table: xr.Dataset) -> dict[str, Any]:
-    def checksum(values: np.ndarray) -> str:
-        return sha256(values.tobytes() if values.dtype.kind in "fiubM" else str(values.tolist()).encode()).hexdigest()
-
-    content = {str(name): (v.dims, v.attrs, checksum(v.to_numpy())) for name, v in table.variables.items()}
-    return {"variables": content, "attrs": {key: table.attrs.get(key) for key in ("hours", "months", DATA_NOTE)}}
-
-
-def _kind(notice: Notice) -> object:
-    return notice[1] if notice[1] is ConvergenceWarning else re.sub(r"\(.*\)|[\d.]+", "", notice[0])
+        return attrs | ({"specification": json.dumps(spec._as_dict())} if isinstance(spec, GumbelSpec) else {})
 
 
 def _check_test(train: xr.Dataset, test: xr.Dataset, target: str) -> None:
@@ -251,7 +233,8 @@ def _run_fold(job: _Job, trains_on: tuple[str, ...], predicts: tuple[str, ...]) 
         with holding_warnings() as notices:
             model = fit_table(train, job.spec, job.target, job.draws, "quick", seed)
             others = job.test.drop_sel(station=list(predicts)) if job.analysis else None
-            law = model.predict(test, observations=others, surroundings=job.test.drop_vars(job.target))
+            around = job.test.drop_vars(job.target)
+            law = model.predict(test, observations=others, surroundings=around, history=job.history)
             forecast = law.to_dataset(**job.products).compute(scheduler="synchronous")
             if isinstance(model._fitted, Posterior):
                 forecast = forecast.assign(coefficients_at(model._fitted, test, np.random.default_rng(seed + 1)))

@@ -7,9 +7,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from gridpp._errors import InputError, check_count, some
-from gridpp.spatial._kernels import embed
-
-_SAME_PLACE_KM = 0.01
+from gridpp.spatial._kernels import SAME_PLACE_KM, embed
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,7 @@ def _check_renamed(points: np.ndarray, trained: list[str], new: list[str]) -> No
     distance, nearest = KDTree(points[:3, : len(trained)].T).query(points[:3, len(trained) :].T)
     bare = {name.lstrip("0"): name for name in trained}
     twins = {name: bare[name.lstrip("0")] for name in new if name.lstrip("0") in bare}
-    twins |= {name: trained[k] for name, d, k in zip(new, distance, nearest, strict=True) if d < _SAME_PLACE_KM}
+    twins |= {name: trained[k] for name, d, k in zip(new, distance, nearest, strict=True) if d < SAME_PLACE_KM}
     if twins:
         raise InputError(
             f"test stations seem to be training stations under other ids ({some(map(' as '.join, twins.items()), 3)}), "

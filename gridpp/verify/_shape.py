@@ -8,11 +8,12 @@ import xarray as xr
 
 from gridpp._errors import InputError, check_count, some, warn
 from gridpp._limits import MOST_DRAWS, check_size
-from gridpp._model import ModelChoice, as_spec, checked_speeds
+from gridpp._model import ModelChoice, as_spec
 from gridpp.distributions._gev_regression import bootstrap_shapes
 from gridpp.distributions._noise import keys_of_labels
 from gridpp.io._format import joined_notes
 from gridpp.io._table import as_table
+from gridpp.io._training import checked_table
 from gridpp.models.gumbel._laplace import pooled_mode
 from gridpp.models.gumbel._likelihood import Likelihood
 from gridpp.models.gumbel._spec import DZ, GumbelSpec
@@ -46,7 +47,7 @@ def gev_shape(
         raise InputError(f"the shape check takes a Gumbel model's predictors, and {spec.name} is none. Try locmod.")
     predictors = {part: [name for name in getattr(spec, part) if name != DZ] for part in ("location", "scale")}
     spec, table = spec.replace(local=True, spatial=(), **predictors), as_table(table)
-    training = prepare(checked_speeds(table, spec, target), spec, target)
+    training = prepare(checked_table(table, spec, target), spec, target)
     stations = training.constants.station.values
     tasks = [
         dask.delayed(_shapes)(training.problem.likelihood.select(np.array([i])), resamples, key)

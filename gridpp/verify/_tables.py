@@ -10,6 +10,7 @@ from gridpp.io._format import DATA_NOTE
 from gridpp.verify._compare import LEAST_EVENTS, LEVEL
 from gridpp.verify._skill import quantile_over
 
+_INTERVALS = ("width", "interval_score")
 _ERRORS = {
     "bias": "bias",
     "mae": "MAE",
@@ -60,9 +61,18 @@ def tables(scores: xr.Dataset) -> list[Table]:
         header = ["model", *(f"{q:g} (due {100 * (1 - q):.3g})" for q in scores["quantile"].values)]
         rows = [[label, *(percent(value, 2) for value in one.exceeded.values)] for label, one in models.items()]
         found.append(Table("Observations above each quantile, in %", [header, *rows]))
+    if "coverage" in scores:
+        rows = [
+            [label, percent(level), percent(at.coverage.item()), *(number(at[name].item()) for name in _INTERVALS)]
+            for label, one in models.items()
+            for level in scores["interval"].values
+            for at in [one.sel(interval=level)]
+        ]
+        found.append(Table("Central intervals", [["model", "due, %", "covered, %", "width", "interval score"], *rows]))
     if "mae" in scores:
-        rows = [[label, *(number(float(one[name])) for name in _ERRORS)] for label, one in models.items()]
-        found.append(Table("Errors of the predictive mean", [["model", *_ERRORS.values()], *rows]))
+        errors = _ERRORS | ({"median_mae": "MAE of the median"} if "median_mae" in scores else {})
+        rows = [[label, *(number(float(one[name])) for name in errors)] for label, one in models.items()]
+        found.append(Table("Errors of the predictive mean", [["model", *errors.values()], *rows]))
     if "coefficient_crps" in scores:
         crps, energy = (quantile_over(scores[f"coefficient_{n}"], 0.5, "station") for n in ("crps", "energy_score"))
         checked = [label for label in models if energy.sel(model=label).notnull()]

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 from typer.testing import CliRunner
 
+import gridpp
 from gridpp._errors import InputError
 from gridpp.cli._plot import plot
 from gridpp.demo import _synthetic
@@ -31,13 +32,8 @@ def folder(tmp_path_factory):
     xr.Dataset(prediction, attrs=archive.attrs | stamp("prediction")).to_netcdf(folder / "prediction.nc")
     fields = {"location_intercept": wind.drop_vars("time").rename(time="draw"), "location_dz": ("draw", np.ones(3))}
     xr.Dataset(fields, attrs=archive.attrs | stamp("fields")).to_netcdf(folder / "fields.nc")
-    posterior = {"location_intercept": (("chain", "draw", "station"), np.arange(72.0).reshape(2, 3, 12))}
-    groups = {
-        "/": xr.Dataset(attrs=archive.attrs | stamp("model")),
-        "posterior": xr.Dataset(posterior, {"chain": [0, 1], "draw": [0, 1, 2], "station": table.station.values}),
-        "constant_data": table[["lon", "lat"]].reset_coords(),
-    }
-    xr.DataTree.from_dict(groups).to_netcdf(folder / "model.nc")
+    training = _synthetic.table(grid, _synthetic.archive(grid, 60, 0), 12, 0)
+    gridpp.fit(training, "spatbhm-1", draws=20).save(folder / "model.nc")
     return folder
 
 

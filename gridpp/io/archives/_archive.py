@@ -12,7 +12,7 @@ from gridpp._errors import InputError, some, warn
 from gridpp.io._crs import with_grid_mapping
 from gridpp.io._files import PathLike
 from gridpp.io._format import joined_notes
-from gridpp.io._units import SPEEDS, in_metres_per_second
+from gridpp.io._units import holds_speed, in_metres_per_second
 from gridpp.io.archives._align import align_to, aligned_cells, as_slice, shape_text
 from gridpp.io.archives._crop import as_region, cropped
 from gridpp.io.archives._grib import GribReader
@@ -170,7 +170,8 @@ def _fields_on(
                     raise
                 grid = resampled(grid, target, part.where)
         for name in names:
-            fields[name] = (in_metres_per_second(grid[name], part.where) if name in SPEEDS else grid[name]).variable
+            is_speed = holds_speed(name, grid[name].attrs)
+            fields[name] = (in_metres_per_second(grid[name], part.where) if is_speed else grid[name]).variable
         notes.append(grid.attrs)
     return fields, notes
 

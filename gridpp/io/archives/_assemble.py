@@ -15,7 +15,7 @@ from gridpp.io.archives._maps import Cells, Maps, take
 
 #: Two packings of the same speeds differ by less, in m/s.
 _SAME_SPEED = 0.02
-_WINDS = (*SPEEDS, "u", "v")
+_WINDS = {*SPEEDS, "u", "v"} - {"forecast"}  # which may be of another quantity, and is checked by its model
 
 #: Where a map comes from and goes. `order` is 0 for the preferred map of a slot; `tie` marks others with equal claim.
 ENTRY = np.dtype([("piece", "i4"), ("record", "i4"), ("time", "i4"), ("member", "i4"), ("order", "i4"), ("tie", "?")])

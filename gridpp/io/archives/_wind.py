@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gridpp._errors import InputError, some, warn
-from gridpp.io._units import SPEEDS, in_metres_per_second, speed_factor
+from gridpp.io._units import holds_speed, in_metres_per_second, speed_factor
 from gridpp.io.archives._join import join
 from gridpp.io.archives._layout import Layout
 from gridpp.io.archives._maps import Maps
@@ -36,7 +36,8 @@ def series_of(maps: list[Maps]) -> Series:
     wind = {*series}
     for piece in maps:
         if piece.name not in wind:
-            series.setdefault(piece.name, []).append(_as_speed(piece) if piece.name in SPEEDS else piece)
+            is_speed = holds_speed(piece.name, piece.attrs)
+            series.setdefault(piece.name, []).append(_as_speed(piece) if is_speed else piece)
     return series
 
 

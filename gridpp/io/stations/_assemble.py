@@ -27,7 +27,7 @@ def from_rows(
     for name, column in positions.items():
         values = column.to_numpy(dtype=float) if name in POSITION else column.fillna("").to_numpy(dtype=str)
         table.coords[name] = ("station", values)
-    table = with_positions(table, where)
+    table = with_positions(table, where, "forecast" in rows)
     return _merge(table, {name: _pivot(own, times, positions.index, attrs[name]) for name, own in rows.items()})
 
 

@@ -23,6 +23,7 @@ from gridpp.io.stations._station_files import Source
 from gridpp.io.stations._station_list import ID_KEYS, plain_id
 
 _SERIES = ["station", "member"]
+_OTHER_UNITS = ("K", "°C", "degC", "°F", "degF", "mm", "Pa", "hPa", "%")
 
 
 def read_records(sources: list[Source], name: str, ids: pd.Index, lists: str) -> pd.DataFrame:
@@ -34,6 +35,15 @@ def read_records(sources: list[Source], name: str, ids: pd.Index, lists: str) ->
     stamps = records[records["subdaily"]].drop_duplicates(["time", *_SERIES])
     records["subdaily"] &= stamps.duplicated(["day", *_SERIES]).any()
     return records
+
+
+def stated_units(records: pd.DataFrame, name: str) -> dict[str, str]:
+    """As an attribute, if the files name them."""
+    found = records[records["units"] != ""].drop_duplicates("units")
+    if len({speed_factor(units) or units for units in found["units"]}) > 1:
+        both = (f"{units!r} in {path}" for units, path in zip(found["units"], found["path"], strict=True))
+        raise InputError(f"{name} has differing units: {some(both)}. Convert one.")
+    return {"units": found["units"].iloc[0]} if len(found) else {}
 
 
 def records_to_days(records: pd.DataFrame, name: str, window: Window) -> pd.DataFrame:
@@ -109,8 +119,9 @@ def _read_one(source: Source, name: str, ids: pd.Index, lists: str) -> pd.DataFr
         "day": times.normalize(),
         "station": np.array([known[plain_id(label)] for label in unique], object)[codes],
         "member": _members(sheet, member_heading).repeat(len(headings)) if member_heading else "",
-        "value": _values(sheet, headings, name).ravel(),
     }
+    values, records["units"] = _values(sheet, headings, name)
+    records["value"] = values.ravel()
     return pd.DataFrame(records | {"path": str(source), "line": lines})
 
 
@@ -137,25 +148,31 @@ def _value_column(sheet: Sheet, name: str, taken: list[str]) -> tuple[Sheet, lis
     return sheet, others
 
 
-def _values(sheet: Sheet, headings: list[str], name: str) -> np.ndarray:
+def _values(sheet: Sheet, headings: list[str], name: str) -> tuple[np.ndarray, str]:
+    """With their units, if the file names any that are known. Those in `SPEEDS` are converted."""
     values = sheet.numbers(headings)
     if statistic_of(name, {}) == CIRCULAR_MEAN:
         values[values == 990] = np.nan  # variable wind
         _check_range(sheet, headings, values, -180, 360, "direction (0 to 360 degrees)")
-    if name not in SPEEDS:
-        return values
     column = sheet.find("units", "unit")
     units = np.array([[units_of(heading) for heading in headings]])
     if kind := sheet.find("variable", "parameter", "element"):
         units = np.array([[units_of(text) or units[0, 0]] for text in sheet.cells[kind]])
     if column:
         units = np.where(sheet.cells[[column]] == "", units, sheet.cells[[column]].to_numpy(dtype=str))
-    for unit in np.unique(units):
+    stated = np.unique(units).tolist()
+    if len(stated) == 1 and (name not in SPEEDS or name == "forecast"):
+        is_speed = bool(stated[0]) and speed_factor(stated[0]) is not None
+        if stated[0] in _OTHER_UNITS or not stated[0] or (is_speed and name != "forecast"):
+            return values, stated[0]
+    if name not in SPEEDS:
+        return values, ""
+    for unit in stated:
         if (factor := speed_factor(unit)) is None:
             raise InputError(f"{sheet.path}: {name} is in {str(unit)!r}. Give it in m/s, km/h, knots or mph.")
         values = np.where(units == unit, values * factor, values)
     _check_range(sheet, headings, values, SLOWEST, FASTEST, f"wind speed (0 to {FASTEST:g} m/s)")
-    return values
+    return values, "m s-1"
 
 
 def _check_range(sheet: Sheet, headings: list[str], values: np.ndarray, low: float, high: float, what: str) -> None:

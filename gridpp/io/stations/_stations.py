@@ -19,7 +19,7 @@ from gridpp.io.stations._assemble import from_rows, with_archive
 from gridpp.io.stations._dwd import Product, find_products, is_product, read_products
 from gridpp.io.stations._dwd_meta import Metadata, dwd_id
 from gridpp.io.stations._extract import METHODS
-from gridpp.io.stations._records import read_records, records_to_days, without_repeats
+from gridpp.io.stations._records import read_records, records_to_days, stated_units, without_repeats
 from gridpp.io.stations._station_files import Paths, find_sources
 from gridpp.io.stations._station_list import plain_id, read_station_list
 
@@ -132,6 +132,7 @@ def make_table(
         _check_values(rows[name], name, window, name in aggregated)
         statistic = products[name][0].statistic if name in products else statistic_of(name, {})
         attrs[name] = cell_methods(statistic) if name in aggregated or name in products else {}
+        attrs[name] |= stated_units(records[name], name) if name in records else {}
     metadata.warn_of_guesses()
 
     positions = _positions(listed, ids, rows, metadata, window, archive, lists)

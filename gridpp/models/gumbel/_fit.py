@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from gridpp._errors import InputError, some, warn
 from gridpp._threads import single_blas_thread
 from gridpp.distributions._shape import cdf
+from gridpp.models._base import Options
 from gridpp.models._dependence import learn
 from gridpp.models._diagnostics import LEAST_ESS, MOST_DIVERGENT_SHARE, Mixing
 from gridpp.models.gumbel import _fast
@@ -20,7 +21,7 @@ from gridpp.models.gumbel._joint import Chain
 from gridpp.models.gumbel._laplace import Laplace, approximate
 from gridpp.models.gumbel._posterior import CORRELATION, Posterior
 from gridpp.models.gumbel._spec import NUGGET_RATIO, GumbelSpec, hyperpriors, is_joint
-from gridpp.models.gumbel._training import Training, rough_coefficients
+from gridpp.models.gumbel._training import Training, prepare, rough_coefficients
 
 _CHAINS = 4
 _DIMS = ((), ("station",), ("field", "other_field"))
@@ -42,8 +43,13 @@ class _Run:
     notes: dict[str, Any]
 
 
-def fit(training: Training, target: str, draws: int, method: str, seed: int, attrs: dict[str, Any]) -> Posterior:
-    rng = np.random.default_rng(seed)
+def usable_stations(table: xr.Dataset, spec: GumbelSpec, target: str) -> np.ndarray:
+    return prepare(table, spec, target).constants.station.values
+
+
+def fit(table: xr.Dataset, spec: GumbelSpec, options: Options) -> Posterior:
+    target, draws, method, seed, attrs = options
+    training, rng = prepare(table, spec, target), np.random.default_rng(seed)
     try:
         with single_blas_thread():
             result = _resampled(training, draws, rng) if method == "quick" else None
@@ -68,8 +74,16 @@ def fit(training: Training, target: str, draws: int, method: str, seed: int, att
         posterior = posterior.assign_coords(station=training.constants.station.values)
     for name in training.spec.spatial:
         posterior[f"{name}_range"].attrs["units"] = "km"
-    checks = diagnostics | {"seed": seed}
-    return Posterior(training.spec, target, posterior, statistics, constants, training.summary, checks, attrs)
+    return Posterior(
+        spec=training.spec,
+        target=target,
+        draws=posterior,
+        sample_stats=statistics,
+        constants=constants,
+        training=training.summary,
+        diagnostics=diagnostics | {"seed": seed},
+        attrs=attrs,
+    )
 
 
 def _normal_scores(training: Training, named: dict[str, np.ndarray]) -> np.ndarray:

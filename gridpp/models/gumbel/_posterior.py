@@ -2,50 +2,36 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gridpp._errors import InputError, some, warn
-from gridpp.models.gumbel._spec import DZ, ELEVATION_FACTOR, GumbelSpec, inputs, is_joint, spec_to_dict
-from gridpp.spatial._kernels import Matern, embed
+from gridpp.models._base import Fitted
+from gridpp.models._dependence import Dependence
+from gridpp.models._description import draws_table, sampler_lines
+from gridpp.models.gumbel._spec import DZ, ELEVATION_FACTOR, GumbelSpec, inputs, is_joint
+from gridpp.spatial._kernels import Matern
 
 #: Between the fields of a joint model.
 CORRELATION = "field_correlation"
 
 
-@dataclass(frozen=True, eq=False)
-class Posterior:
-    spec: GumbelSpec
-    target: str
-    draws: xr.Dataset
-    sample_stats: xr.Dataset
-    #: Station positions; each predictor's mean, sd, min and max (by station too, in a local model); the unseen part
-    #: of each harmonic's cycle; and the dependence of the residuals. Files of format 1 have only the first three.
-    constants: xr.Dataset
-    training: dict[str, Any]
-    diagnostics: dict[str, Any]
-    attrs: dict[str, Any]
-
-    @property
-    def size(self) -> int:
-        return self.draws.sizes["chain"] * self.draws.sizes["draw"]
+class Posterior(Fitted[GumbelSpec]):
+    """Its constants are the stations' positions; each predictor's mean, sd, min and max (by station too, in a local
+    model); the unseen part of each harmonic's cycle; and the dependence of the residuals. Files of format 1 have only
+    the first three.
+    """
 
     @property
     def lower_tail(self) -> float:
         return float(self.constants.get("lower_tail", 0.0))
 
     @cached_property
-    def points(self) -> np.ndarray:
-        return embed(self.constants.lon, self.constants.lat, self.constants.elevation)
-
-    @cached_property
     def fingerprint(self) -> str:
-        digest = sha256(json.dumps([spec_to_dict(self.spec), self.target], sort_keys=True).encode())
+        digest = sha256(json.dumps([self.spec._as_dict(), self.target], sort_keys=True).encode())
         first = ["lon", "lat", "elevation", "predictor_mean", "predictor_sd"]
         for group, names in (
             (self.draws, sorted(map(str, self.draws.data_vars))),
@@ -55,13 +41,29 @@ class Posterior:
                 digest.update(np.ascontiguousarray(group[name], dtype="<f8").tobytes())
         return digest.hexdigest()[:16]
 
-    def __dask_tokenize__(self) -> str:
-        return self.fingerprint
+    def headline(self) -> str:
+        return f"Gumbel law of {self.target}{' - vmean' * self.spec.subtract_mean_wind}"
 
-    def rows(self, name: str) -> np.ndarray:
-        """A parameter over the flattened (chain, draw), and over stations if it has them."""
-        values = self.draws.variables[name].values
-        return values.reshape(self.size, *values.shape[2:])
+    def details(self) -> list[str]:
+        lines = []
+        if steps := self.training.get("rounding"):
+            lines.append("rounding  " + ", ".join(f"{n} observations to {step} m/s" for step, n in steps.items()))
+        if self.spec.lower_tail:
+            lines.append(f"shape     lower tail {self.lower_tail:g} (0 is the Gumbel's, 1 the logistic's)")
+        if dependence := Dependence.stored_in(self.constants):
+            lines.append(f"residuals correlation {dependence.share:.2f} exp(-distance / {dependence.range_km:.0f} km)")
+        return lines + sampler_lines(self)
+
+    def table(self) -> list[str]:
+        draws, spatial, parts = self.draws, self.spec.spatial, ("mean", "sill", "nugget")
+        if not is_joint(self.spec):
+            return draws_table(draws)
+        lines = [f"{'field':<28}{'mean':>10}{'sill':>10}{'nugget':>10}"]
+        for name in spatial:
+            lines.append(f"{name:<28}" + "".join(f"{float(draws[f'{name}_{part}'].mean()):10.3f}" for part in parts))
+        of_fields = [f"{name}_{part}" for name in spatial for part in (*parts, "range")]
+        rest = draws.drop_vars([*spatial, *of_fields, CORRELATION]).assign(range=draws[f"{spatial[0]}_range"])
+        return lines + draws_table(rest)
 
     def elevation_factors(self) -> np.ndarray:
         return self.rows(ELEVATION_FACTOR) if ELEVATION_FACTOR in self.draws else np.zeros(self.size)

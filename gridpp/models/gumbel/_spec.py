@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from gridpp._errors import InputError, some
+from gridpp.models._base import Spec
 from gridpp.models.gumbel._derived import Derived, Harmonic, Neighbourhood, derived_from_dict, derived_to_dict
 from gridpp.models.gumbel._priors import Gamma, InverseGamma, Normal, Prior, prior_from_dict, prior_to_dict
 
@@ -41,7 +42,7 @@ class _Frozen(dict[str, Any]):
 
 
 @dataclass(frozen=True, kw_only=True)
-class GumbelSpec:
+class GumbelSpec(Spec):
     """A Gumbel regression whose coefficients are constant or Gaussian fields.
 
     target − vmean ~ Gumbel(Σ location_j x_j, exp Σ scale_j x_j), as in Ertz and Friederichs (2025),
@@ -83,14 +84,15 @@ class GumbelSpec:
     priors: Mapping[str, Prior] = field(default_factory=dict, hash=False)
     name: str = field(default="custom", compare=False)
 
+    _family = "gumbel"
+    _options = ("fields", "observations", "own_sites", "surroundings")
+
     def __post_init__(self) -> None:
         for key in ("location", "scale", "spatial"):
             object.__setattr__(self, key, _names(key, getattr(self, key)))
-        for key in ("elevation_offset", "subtract_mean_wind", "local", "nugget", "joint", "rounding", "lower_tail"):
-            if not isinstance(getattr(self, key), bool):
-                raise InputError(f"{key} must be true or false, not {getattr(self, key)!r}.")
-        if not isinstance(self.name, str):
-            raise InputError(f"name must be text, not {self.name!r}.")
+        self._check_types(bool, "elevation_offset", "subtract_mean_wind", "local", "nugget", "joint")
+        self._check_types(bool, "rounding", "lower_tail")
+        self._check_types(str, "name")
         if self.smoothness not in (0.5, 1.5, 2.5):
             raise InputError(f"smoothness must be 0.5, 1.5 or 2.5, not {self.smoothness!r}.")
         self._check_coefficients()
@@ -106,9 +108,7 @@ class GumbelSpec:
 
     def replace(self, **changes: Any) -> "GumbelSpec":
         """A changed copy. New `priors` and `derived` join the old ones, less those that no longer apply."""
-        keys = [f.name for f in dataclasses.fields(self)]
-        if unknown := sorted(set(changes) - set(keys)):
-            raise InputError(f"a specification has no setting {some(unknown)}. It has {some(keys, 20)}.")
+        self._check_keys(changes)
         priors = changes.pop("priors", {})
         if not isinstance(priors, Mapping):
             raise InputError(f"priors must map parameter names to priors, not be {priors!r}.")
@@ -119,6 +119,15 @@ class GumbelSpec:
         bare = dataclasses.replace(self, **{"name": "custom", **changes, "priors": {}})
         kept = {name: prior for name, prior in self.priors.items() if name in _prior_names(bare)}
         return dataclasses.replace(bare, priors={**kept, **priors})
+
+    def _inputs(self) -> list[str]:
+        return inputs(self)
+
+    def _as_dict(self) -> dict[str, Any]:
+        settings = {**vars(self), "priors": {name: prior_to_dict(prior) for name, prior in self.priors.items()}}
+        settings["derived"] = {name: derived_to_dict(definition) for name, definition in self.derived.items()}
+        # The fingerprints of stored models that do not have these settings must stay as they are.
+        return {key: value for key, value in settings.items() if value or key not in _OPTIONAL}
 
     def _check_coefficients(self) -> None:
         if INTERCEPT in (*self.location, *self.scale):
@@ -212,19 +221,6 @@ def inputs(spec: GumbelSpec) -> list[str]:
     return list(dict.fromkeys([*plain, *sources, *[MEAN_WIND] * spec.subtract_mean_wind]))
 
 
-def spec_to_dict(spec: GumbelSpec) -> dict[str, Any]:
-    settings = {**vars(spec), "priors": {name: prior_to_dict(prior) for name, prior in spec.priors.items()}}
-    settings["derived"] = {name: derived_to_dict(definition) for name, definition in spec.derived.items()}
-    # The fingerprints of stored models that do not have these settings must stay as they are.
-    return {key: value for key, value in settings.items() if value or key not in _OPTIONAL}
-
-
-def spec_from_dict(settings: Mapping[str, Any]) -> GumbelSpec:
-    """The settings of a specification, optionally as changes to the one that "preset" names."""
-    changes = dict(settings)
-    return (gumbel_preset(changes.pop("preset")) if "preset" in changes else GumbelSpec()).replace(**changes)
-
-
 _FULL = GumbelSpec(
     location=("vmax", "vmean", DZ),
     scale=("vmax", "vmean"),
@@ -255,7 +251,7 @@ _PLUS = GumbelSpec(
     lower_tail=True,
     priors={"range": InverseGamma(2, 400), ELEVATION_FACTOR: Gamma(2, 0.005)},
 )
-PRESETS: dict[str, dict[str, Any]] = {
+_CHANGES: dict[str, dict[str, Any]] = {
     "constmod-1": {"location": ["vmax"], "scale": ["vmax"], "subtract_mean_wind": False},
     "constmod-2": {"location": ["vmax", DZ], "scale": ["vmax"], "subtract_mean_wind": False},
     "constmod-3": {"location": ["vmax", DZ], "scale": ["vmax"]},
@@ -268,9 +264,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "spatbhm-3": {"spatial": ["location_intercept", "location_vmax", "location_vmean"]},
     "spatbhm-plus": {},
 }
-
-
-def gumbel_preset(name: object) -> GumbelSpec:
-    if not isinstance(name, str) or name not in PRESETS:
-        raise InputError(f"there is no preset {name!r} with settings to change. Choose from {some(PRESETS, 50)}.")
-    return (_PLUS if name == "spatbhm-plus" else _FULL).replace(name=name, **PRESETS[name])
+PRESETS = {
+    name: (_PLUS if name == "spatbhm-plus" else _FULL).replace(name=name, **changes)
+    for name, changes in _CHANGES.items()
+}

@@ -1,0 +1,150 @@
+"""What the specifications and the fitted models of all families have in common."""
+
+import dataclasses
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from hashlib import sha256
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from gridpp._errors import InputError, some
+from gridpp.spatial._kernels import embed
+
+SPEED = "m s-1"
+
+
+class Spec:
+    """The base of the frozen dataclasses that specify a model."""
+
+    name: str
+    #: Whether each station is fitted alone, so that the model predicts nowhere else.
+    local: bool = False
+
+    _family: ClassVar[str]
+    #: The optional arguments of `Model.predict` that the family uses.
+    _options: ClassVar[tuple[str, ...]] = ()
+    #: Whether its inputs may have members, its target may be other than a speed, and its stations may lack elevation.
+    _takes_members: ClassVar[bool] = False
+    _takes_any_quantity: ClassVar[bool] = False
+    _needs_elevation: ClassVar[bool] = True
+
+    @property
+    def _fits_in_parallel(self) -> bool:
+        """Whether its fit runs Dask tasks, and so gains from a cluster."""
+        return False
+
+    def replace(self, **changes: Any) -> Self:
+        """A changed copy."""
+        spec: Any = self
+        self._check_keys(changes)
+        return dataclasses.replace(spec, **{"name": "custom", **changes})
+
+    def _check_keys(self, settings: Mapping[str, Any]) -> None:
+        spec: Any = self
+        keys = [f.name for f in dataclasses.fields(spec)]
+        if unknown := sorted(set(settings) - set(keys)):
+            raise InputError(f"a specification has no setting {some(unknown)}. It has {some(keys, 20)}.")
+
+    def _inputs(self) -> list[str]:
+        """The variables that it reads, beside the target."""
+        return []
+
+    def _like_target(self) -> list[str]:
+        """The inputs that must have the target's units."""
+        return []
+
+    def _as_dict(self) -> dict[str, Any]:
+        """For JSON. `replace` of the default specification takes it back."""
+        return dict(vars(self))
+
+    def _check_choice(self, key: str, choices: Collection[Any]) -> None:
+        if not any(getattr(self, key) == choice for choice in choices):
+            raise InputError(f"{key} must be one of {some(choices)}, not {getattr(self, key)!r}.")
+
+    def _check_types(self, kind: type, *keys: str) -> None:
+        for key in keys:
+            if not isinstance(getattr(self, key), kind):
+                words = {bool: "true or false", str: "text"}[kind]
+                raise InputError(f"{key} must be {words}, not {getattr(self, key)!r}.")
+
+
+class Options(NamedTuple):
+    """The checked arguments of `fit`. The method "quick" suits the many fits of a cross-validation."""
+
+    target: str
+    draws: int
+    method: str
+    seed: int
+    attrs: dict[str, Any]
+
+
+S = TypeVar("S", bound=Spec)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fitted(Generic[S]):
+    """Each Dataset that is not empty is a group of the model's file."""
+
+    spec: S
+    target: str
+    #: The stations' positions, and whatever else prediction needs.
+    constants: xr.Dataset
+    training: dict[str, Any]
+    #: At least `converged`, `problems` and `method`.
+    diagnostics: dict[str, Any]
+    attrs: dict[str, Any]
+    #: Point estimates, for a model that is not sampled.
+    parameters: xr.Dataset = field(default_factory=xr.Dataset)
+    #: Equally weighted, over (chain, draw, ...).
+    draws: xr.Dataset = field(default_factory=xr.Dataset)
+    sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
+
+    @property
+    def units(self) -> str:
+        """The target's; empty if it is no speed and its table named none."""
+        return self.training.get("units", SPEED)
+
+    @property
+    def size(self) -> int:
+        return self.draws.sizes["chain"] * self.draws.sizes["draw"]
+
+    def rows(self, name: str) -> np.ndarray:
+        """A parameter over the flattened (chain, draw), and its other dimensions."""
+        values = self.draws.variables[name].values
+        return values.reshape(self.size, *values.shape[2:])
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return embed(self.constants.lon, self.constants.lat, self.constants.elevation)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        digest = sha256(json.dumps([self.spec._as_dict(), self.target], sort_keys=True).encode())
+        for group in (self.constants, self.parameters, self.draws):
+            for name in sorted(map(str, group.variables)):
+                values = group.variables[name].values
+                if values.dtype.kind in "fiub":
+                    digest.update(np.nan_to_num(values.astype("<f8"), nan=-1e300).tobytes())
+                else:
+                    exact = values.astype("datetime64[s]") if values.dtype.kind == "M" else values
+                    digest.update("\n".join(map(str, exact.ravel())).encode())
+        return digest.hexdigest()[:16]
+
+    def __dask_tokenize__(self) -> str:
+        return self.fingerprint
+
+    def headline(self) -> str:
+        """What kind of model it is, in a few words."""
+        raise NotImplementedError
+
+    def details(self) -> list[str]:
+        """Lines on how the fit went, each a label of 10 columns and a text."""
+        return []
+
+    def table(self) -> list[str]:
+        """Lines that show the parameters."""
+        return []

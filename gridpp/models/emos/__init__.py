@@ -1,0 +1,1 @@
+"""Post-processing of ensembles: EMOS, locally adaptive EMOS, BMA and GMA (Scheuerer and Büermann 2014)."""
