@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gridpp._rolling import rolling
     from gridpp.io._output import write
     from gridpp.io.archives._archive import open_archive
+    from gridpp.io.stations._maxima import annual_maxima
     from gridpp.io.stations._stations import read_stations
     from gridpp.models._families import preset
     from gridpp.models.emos._spec import BmaSpec, EmosSpec
@@ -37,6 +38,7 @@ __all__ = [
     "Neighbourhood",
     "Normal",
     "__version__",
+    "annual_maxima",
     "fit",
     "load",
     "open_archive",
@@ -55,6 +57,7 @@ _HOMES = {
     "_rolling": ("rolling",),
     "io.archives._archive": ("open_archive",),
     "io._output": ("write",),
+    "io.stations._maxima": ("annual_maxima",),
     "io.stations._stations": ("read_stations",),
     "models._families": ("preset",),
     "models.emos._spec": ("BmaSpec", "EmosSpec"),

@@ -33,11 +33,14 @@ class Window:
         The first and last month, such as "5-10" or "11-3". None means all.
     min_values
         How many of the hours must be covered by values. By default a third of them may be missing, but two at most.
+    each
+        Whether a table keeps the steps of its input, in place of days.
     """
 
     hours: str | None = PAPER_HOURS
     months: str | None = None
     min_values: int | None = None
+    each: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hours", _span("hours", self.hours, 0, 24, PAPER_HOURS))
@@ -48,6 +51,15 @@ class Window:
                 raise InputError(
                     f"min_values is {self.min_values}, but it counts hours, and the window has {self.length}. Lower it."
                 )
+
+    @classmethod
+    def asked_for(cls, hours: str | None, months: str | None, min_values: int | None) -> "Window":
+        """`hours` may also be "each"."""
+        if hours != "each":
+            return cls(hours, months, min_values)
+        if min_values is not None:
+            raise InputError("min_values counts a day's hours, but with the hours 'each' there are no days. Drop it.")
+        return cls(None, months, each=True)
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[Any, Any]) -> "Window":

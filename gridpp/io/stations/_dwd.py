@@ -81,8 +81,10 @@ def _step(source: Source, column: str, stamp: str) -> int:
 
 def read_products(products: list[Product], name: str, window: Window, metadata: Metadata) -> pd.DataFrame:
     """Rows of day, station, value and whether it is partial. Of a station's products, longer steps come first."""
-    if not window.has_hours_of(Window(WHOLE_DAY)) and (daily := [p.source for p in products if p.step == DAY]):
-        message = f"{some(daily, 2)}: its {name} stands for whole days, not for the hours {window.hours} UTC"
+    is_whole = not window.each and window.has_hours_of(Window(WHOLE_DAY))
+    if not is_whole and (daily := [p.source for p in products if p.step == DAY]):
+        wanted = "each step" if window.each else f"the hours {window.hours} UTC"
+        message = f"{some(daily, 2)}: its {name} stands for whole days, not for {wanted}"
         if len(daily) == len(products):
             raise InputError(f"{message}. Use --hours 0-24, or give hourly or 10-minute files.")
         warn(f"{message}, and is left out.")
@@ -92,10 +94,15 @@ def read_products(products: list[Product], name: str, window: Window, metadata: 
     for product in sorted(products, key=lambda product: -product.step):
         if product.source not in daily:
             groups[product.station, product.step].append(product)
+    if window.each and len(steps := {step for _, step in groups}) > 1:
+        raise InputError(
+            f"{name} comes every {some(sorted(step // 60 for step in steps))} minutes, and values over such "
+            "different intervals cannot share a table of each step. Give files of one kind."
+        )
     frames = []
     for (_, step), group in groups.items():  # a station at a time, since decades of short steps are large
         for station, seconds, values in _joined(group, metadata):
-            if step == DAY:
+            if step == DAY or window.each:
                 days = pd.DataFrame({"day": pd.to_datetime(seconds, unit="s").as_unit("ns"), "value": values})
                 days["partial"] = False
             else:

@@ -40,9 +40,14 @@ def at_stations(
     }
     points = xr.Dataset(gathered, {dim: archive.indexes[dim] for dim in ("time", "member") if dim in archive.indexes})
     points.attrs = Window.from_attrs(archive.attrs).attrs
-    daily = to_days(points, window, between=between)
-    if not is_subdaily(points):
-        daily = _by_date(daily, window, between)
+    if window.each:
+        times = points.indexes["time"]
+        daily = points.isel(
+            time=window.in_months(times) & (between is None or (times >= between[0]) & (times <= between[1]))
+        )
+    else:
+        daily = to_days(points, window, between=between)
+        daily = daily if is_subdaily(points) else _by_date(daily, window, between)
     values = {name: _weigh(name, daily[name].variable, corners.reshape(weights.shape), weights) for name in daily}
     if "elevation" in values:
         values["model_elevation"] = values.pop("elevation")

@@ -48,6 +48,8 @@ def stated_units(records: pd.DataFrame, name: str) -> dict[str, str]:
 
 def records_to_days(records: pd.DataFrame, name: str, window: Window) -> pd.DataFrame:
     """Rows of day, station, member, value and whether it is partial. A day may occur more than once."""
+    if window.each:
+        return without_repeats(records, name, "time").assign(day=lambda rows: rows["time"], partial=False)
     frames = [records[~records["subdaily"]].assign(partial=False)]
     if records["subdaily"].any():
         frames.append(_aggregate(without_repeats(records[records["subdaily"]], name, "time"), name, window))

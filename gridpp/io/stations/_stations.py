@@ -47,7 +47,7 @@ def read_stations(
         taken at the stations.
     hours
         The UTC hours that a day stands for, such as "13-18" or "0-24". Sub-daily data are aggregated over them, by
-        default over "13-18"; for daily CSV files they are only recorded.
+        default over "13-18"; for daily CSV files they are only recorded. "each" keeps the input's own steps.
     months
         The months to keep, such as "5-10" or "11-3".
     min_values
@@ -66,7 +66,7 @@ def read_stations(
     for name in ("grid", "names", "crop"):
         if name in data and options.get("archive") is not None and not _is_csv(data[name]):
             raise InputError(f"{name} belongs to the archive. Give archive=gridpp.open_archive(..., {name}=...).")
-    window = Window(hours, months, options.get("min_values"))
+    window = Window.asked_for(hours, months, options.get("min_values"))
     opened = None if options.get("archive") is None else open_archive(options["archive"])
     return make_table(stations, data, window, opened, options.get("extract", "nearest"))
 
@@ -84,10 +84,11 @@ def make_table(
     extract: str,
     compute: Callable[[xr.Dataset], xr.Dataset] = xr.Dataset.compute,
     years: Callable[[xr.Dataset], xr.Dataset] = lambda table: table,
+    usual_hours: str = PAPER_HOURS,
 ) -> xr.Dataset:
     """`read_stations` for an open archive. `compute` gets its lazy values once all else has been checked.
 
-    `years` narrows a table to the wanted years.
+    `years` narrows a table to the wanted years. `usual_hours` are those of sub-daily data if the window names none.
     """
     if extract not in METHODS:
         raise InputError(f"extract must be {' or '.join(METHODS)}, not {extract!r}.")
@@ -121,7 +122,7 @@ def make_table(
             records[name] = read_records(sheets, name, ids, lists)
         elif not found:
             raise InputError(f"{some(own, 3)} describes stations but holds no {name}. Add DWD's produkt files or zips.")
-    window, aggregated = _settle(window, records, products, archive)
+    window, aggregated = _settle(window, records, products, archive, usual_hours)
 
     rows, attrs = {}, {}
     for name in data:
@@ -131,7 +132,7 @@ def make_table(
         rows[name] = without_repeats(pd.concat(frames, ignore_index=True), name, "day")
         _check_values(rows[name], name, window, name in aggregated)
         statistic = products[name][0].statistic if name in products else statistic_of(name, {})
-        attrs[name] = cell_methods(statistic) if name in aggregated or name in products else {}
+        attrs[name] = cell_methods(statistic) if name in aggregated or (name in products and not window.each) else {}
         attrs[name] |= stated_units(records[name], name) if name in records else {}
     metadata.warn_of_guesses()
 
@@ -148,9 +149,15 @@ def make_table(
 
 
 def _settle(
-    window: Window, records: dict[str, pd.DataFrame], products: dict[str, list[Product]], archive: xr.Dataset | None
+    window: Window,
+    records: dict[str, pd.DataFrame],
+    products: dict[str, list[Product]],
+    archive: xr.Dataset | None,
+    usual_hours: str,
 ) -> tuple[Window, set[str]]:
     """The window with the hours that the inputs call for, and what is aggregated over them."""
+    if window.each:
+        return window, set()
     aggregated = {name for name, own in records.items() if own["subdaily"].any()}
     aggregated |= {name for name, own in products.items() if any(product.step < DAY for product in own)}
     stored = Window(None)
@@ -159,7 +166,7 @@ def _settle(
     elif archive is not None:
         stored = Window.from_attrs(archive.attrs)
     if window.hours is None:
-        hours = WHOLE_DAY if set(products) - aggregated else stored.hours or (PAPER_HOURS if aggregated else None)
+        hours = WHOLE_DAY if set(products) - aggregated else stored.hours or (usual_hours if aggregated else None)
         window = replace(window, hours=hours)
         daily = [name for name in records if name not in aggregated]
         daily += ["the archive"] if archive is not None and "the archive" not in aggregated and not stored.hours else []
