@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gridpp.models.gumbel._derived import Harmonic, Neighbourhood
     from gridpp.models.gumbel._priors import Gamma, InverseGamma, Normal
     from gridpp.models.gumbel._spec import GumbelSpec
+    from gridpp.models.maxstable._spec import MaxStableSpec
     from gridpp.plot._maps import plot_map
     from gridpp.products._forecast import Forecast
 
@@ -34,6 +35,7 @@ __all__ = [
     "Harmonic",
     "InputError",
     "InverseGamma",
+    "MaxStableSpec",
     "Model",
     "Neighbourhood",
     "Normal",
@@ -64,6 +66,7 @@ _HOMES = {
     "models.gumbel._derived": ("Harmonic", "Neighbourhood"),
     "models.gumbel._priors": ("Gamma", "InverseGamma", "Normal"),
     "models.gumbel._spec": ("GumbelSpec",),
+    "models.maxstable._spec": ("MaxStableSpec",),
     "plot._maps": ("plot_map",),
     "products._forecast": ("Forecast",),
 }

@@ -107,6 +107,15 @@ class Model:
             raise InputError(f"{self.spec.name} has no coefficient fields. Draw members of its forecast instead.")
         return products.krige(posterior, as_grid(grid), draws, scheme, slice_rows, halo_rows, seed)
 
+    def simulate(self, places: _Source, count: int, *, seed: int = 0) -> xr.Dataset:
+        """Lazy unconditional fields of a max-stable model, with standard Gumbel margins, at stations or on a grid."""
+        check_size("count", count, MOST_DRAWS)
+        check_count("seed", seed, 0)
+        if not hasattr(products := _products(self.spec), "simulate"):
+            raise InputError(f"{self.spec.name} is not a max-stable model. Draw members of its forecast instead.")
+        table = as_table_if_one(places)
+        return products.simulate(self._fitted, as_grid(places) if table is None else table, int(count), int(seed))
+
     def plot(self, name: str | None = None) -> "Figure":
         """A figure that the model's family offers, or else maps of the parameters that vary by station, or of one."""
         from gridpp.plot._files import model_figure

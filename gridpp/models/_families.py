@@ -12,6 +12,8 @@ from gridpp.models.emos import _fitted as emos_fitted
 from gridpp.models.emos import _spec as emos
 from gridpp.models.gumbel import _spec as gumbel
 from gridpp.models.gumbel._posterior import Posterior
+from gridpp.models.maxstable import _fitted as maxstable_fitted
+from gridpp.models.maxstable import _spec as maxstable
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ FAMILIES = {
         Family(gumbel.GumbelSpec, Posterior, gumbel.PRESETS, "gumbel._fit", "_gumbel"),
         Family(emos.EmosSpec, emos_fitted.Emos, emos.EMOS_PRESETS, "emos._regression", "_emos"),
         Family(emos.BmaSpec, emos_fitted.Bma, emos.BMA_PRESETS, "emos._averaging", "_emos"),
+        Family(maxstable.MaxStableSpec, maxstable_fitted.MaxStable, maxstable.PRESETS, "maxstable._fit", "_maxstable", "_maxstable"),
     )
 }
 PRESETS = {name: spec for family in FAMILIES.values() for name, spec in family.presets.items()}
