@@ -11,10 +11,20 @@ def _safe(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return gumbel, np.where(gumbel, 0.5, shape)
 
 
-def _minus_log_cdf(x: np.ndarray, shape: np.ndarray) -> np.ndarray:
+def to_gumbel(x: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """The standard Gumbel value of the same probability, which is infinite outside the support."""
     gumbel, shape = _safe(shape)
-    with np.errstate(divide="ignore", over="ignore"):
-        return np.exp(-np.where(gumbel, x, np.log1p(np.maximum(shape * x, -1)) / shape))
+    with np.errstate(divide="ignore"):
+        return np.where(gumbel, x, np.log1p(np.maximum(shape * x, -1)) / shape)
+
+
+def from_gumbel(level: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    return level * special.exprel(shape * level)
+
+
+def _minus_log_cdf(x: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.exp(-to_gumbel(x, shape))
 
 
 def cdf(x: np.ndarray, shape: np.ndarray) -> np.ndarray:
@@ -22,8 +32,12 @@ def cdf(x: np.ndarray, shape: np.ndarray) -> np.ndarray:
 
 
 def quantile(p: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    level = -np.log(-np.log(p))
-    return level * special.exprel(shape * level)
+    return from_gumbel(-np.log(-np.log(p)), shape)
+
+
+def mean(shape: np.ndarray) -> np.ndarray:
+    gumbel, shape = _safe(shape)
+    return np.where(gumbel, np.euler_gamma, (special.gamma(1 - shape) - 1) / shape)
 
 
 def integral(x: np.ndarray, shape: np.ndarray, power: int) -> np.ndarray:

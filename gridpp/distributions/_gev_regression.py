@@ -23,6 +23,31 @@ def bootstrap_shapes(
     return shapes
 
 
+def fit_sample(y: np.ndarray, shape: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The location, scale and shape of a sample, and their standard errors. NaN where no maximum is found.
+
+    A given shape is held, and has an error of 0.
+    """
+    unit, free = y.std() * np.sqrt(6) / np.pi, 3 if shape is None else 2
+    centre = y.mean() - np.euler_gamma * unit
+    z, design, ones = (y - centre) / unit, np.ones((y.size, 2)), np.ones(y.size)
+    covering = max(1.0, 1.2 * np.max(-(shape or 0) * z))  # a first scale whose support holds the sample
+    inverse = np.diag((np.arange(3) < free) / y.size)
+    theta, _, found = _maximise(z, design, 1, ones, np.array([0, np.log(covering), shape or 0]), inverse)
+    if not found:
+        return np.full(3, np.nan), np.full(3, np.nan)
+
+    def gradient(step: np.ndarray) -> np.ndarray:
+        value, slope = _log_likelihood(z, design, 1, ones, theta + step)
+        return slope[:free] if np.isfinite(value) else np.full(free, np.nan)
+
+    information = np.array([gradient(-step) - gradient(step) for step in 1e-5 * np.eye(3)[:free]]) / 2e-5
+    errors, scale = np.zeros(3), unit * np.exp(theta[1])
+    is_peak = np.isfinite(information).all() and np.linalg.eigvalsh(information + information.T).min() > 0
+    errors[:free] = np.sqrt(np.linalg.inv(information).diagonal()) if is_peak else np.nan
+    return np.array([centre + unit * theta[0], scale, theta[2]]), errors * [unit, scale, 1]
+
+
 @compiled
 def _log_likelihood(
     y: np.ndarray, design: np.ndarray, n_location: int, weights: np.ndarray, theta: np.ndarray
