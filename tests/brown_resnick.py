@@ -46,7 +46,9 @@ def exponent(gamma, x):
     for j in range(len(x)):
         rest = np.delete(np.arange(len(x)), j)
         covariance = gamma[rest, j] + gamma[rest, j, None] - gamma[np.ix_(rest, rest)]
-        total += np.exp(-x[j]) * _normal_cdf(x[rest] - x[j] + gamma[rest, j], covariance) if rest.size else np.exp(-x[j])
+        total += (
+            np.exp(-x[j]) * _normal_cdf(x[rest] - x[j] + gamma[rest, j], covariance) if rest.size else np.exp(-x[j])
+        )
     return total
 
 

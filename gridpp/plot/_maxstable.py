@@ -30,7 +30,9 @@ def extremal_coefficients(fitted: MaxStable) -> Figure:
         first, second = PAIRS[label]
         shown = np.triu(np.ones(distance.shape, bool), 1) | (first != second)
         theta = p["extremal_coefficient"].sel(pair=label).values[shown]
-        ax.scatter(distance[shown], theta, s=5, color="0.45", alpha=0.4, linewidths=0, label="F-madogram", rasterized=True)
+        ax.scatter(
+            distance[shown], theta, s=5, color="0.45", alpha=0.4, linewidths=0, label="F-madogram", rasterized=True
+        )
         _curves(ax, fitted, (first, second), np.linspace(0, 1, 120) ** 2 * distance.max())
         rmse = p["cross_rmse"].sel(pair=label) if fitted.spec._is_bivariate else p["power_rmse"]
         ax.axhline(2, color="0.3", linewidth=0.6, linestyle="dotted")
@@ -57,7 +59,10 @@ def simulated_fields(fitted: MaxStable) -> Figure:
     for draw, column in enumerate(figure.subplots(len(fields), _DRAWS, squeeze=False).T):
         together = fields.isel(draw=draw).to_dataarray().values
         for ax, field in zip(column, fields.isel(draw=draw).values(), strict=True):
-            title, field.attrs = f"{str(field.name).removesuffix('_gumbel')}, draw {draw}", {"long_name": "standard Gumbel value"}
+            title, field.attrs = (
+                f"{str(field.name).removesuffix('_gumbel')}, draw {draw}",
+                {"long_name": "standard Gumbel value"},
+            )
             plot_map(field, ax=ax, title=title, cmap="viridis", vmin=together.min(), vmax=together.max())
     figure.suptitle(fields.attrs["data_note"].splitlines()[0], color="firebrick")
     return figure

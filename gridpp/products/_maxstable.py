@@ -48,8 +48,12 @@ def forecast(fitted: MaxStable, request: Request) -> Forecast:
         warn_of_months(fitted, data)
     p, over = fitted.parameters, "its estimates"
     if not spec._is_bivariate:
-        cases = BlockCases(fitted, data, sizes, chunks, partial(_marginal, p["shape"].values), local, timed, depth=depth)
-        return Forecast(fitted, cases, CensoredBlockLaw(), Origin([data], over, {}, False, ("location", "scale"), "GEV"))
+        cases = BlockCases(
+            fitted, data, sizes, chunks, partial(_marginal, p["shape"].values), local, timed, depth=depth
+        )
+        return Forecast(
+            fitted, cases, CensoredBlockLaw(), Origin([data], over, {}, False, ("location", "scale"), "GEV")
+        )
 
     series, around = {}, data if request.surroundings is None else request.surroundings
     if spec.neighbours:
@@ -117,18 +121,23 @@ class _Conditioning:
     location: np.ndarray
     scale: np.ndarray
 
-    def __call__(self, coefficients: np.ndarray, parts: np.ndarray, stations: np.ndarray | None = None) -> ConditionalGev:
+    def __call__(
+        self, coefficients: np.ndarray, parts: np.ndarray, stations: np.ndarray | None = None
+    ) -> ConditionalGev:
         k, own = self.neighbours, _marginal(self.forecast_shape, coefficients[2:], parts).to_gumbel(parts[:, 2])
-        if ((own < _LOWEST) | (own > _HIGHEST)).any():
+        if ((own == -np.inf) | (own > _HIGHEST)).any():
             self.once.warn(
                 "in some cases vmax is so far from what goes with the mean wind that the fitted GEV all but rules it "
-                "out. It counts there as the most extreme value that is credible, so a record gust may be underrated."
+                "out. It counts there as the most extreme value that is credible, so a freak gust may be underrated."
             )
         values = [own]
         if stations is not None:
             stations = stations.reshape(len(stations), 3, -1)
             margin = _marginal(self.forecast_shape, np.stack([self.location, self.scale]), stations)
-            levels, chosen = margin.to_gumbel(stations[:, 2]), np.nan_to_num(coefficients[4 : 4 + k], nan=-1).astype(int)
+            levels, chosen = (
+                margin.to_gumbel(stations[:, 2]),
+                np.nan_to_num(coefficients[4 : 4 + k], nan=-1).astype(int),
+            )
             values += [np.where(row >= 0, levels[:, row], np.nan) for row in chosen]
         (first, second), gamma = _pairs(k), np.zeros((own.shape[1], k + 2, k + 2))
         gamma[:, first, second] = gamma[:, second, first] = coefficients[4 + k :].T
@@ -141,7 +150,9 @@ class _ConditionalLaw(CensoredBlockLaw):
     def evaluate(self, cases: Any, kinds: list[int], arguments: list[float] | xr.DataArray) -> da.Array:
         answer = partial(_answers, cases.distribution, kinds)
         if isinstance(arguments, xr.DataArray):
-            return cases.map(partial(answer, None), len(kinds), (lazy(arguments, cases.sizes, cases.chunks), axes(cases)))
+            return cases.map(
+                partial(answer, None), len(kinds), (lazy(arguments, cases.sizes, cases.chunks), axes(cases))
+            )
         return cases.map(partial(answer, arguments), len(kinds))
 
     def sample(self, cases: Any, members: int, seed: int) -> tuple[da.Array, str]:

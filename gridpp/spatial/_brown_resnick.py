@@ -48,7 +48,9 @@ class Simulator:
 
     def fields(self, seeds: Iterable[list[int]]) -> np.ndarray:
         """Standard Gumbel values over (field, component, place). Each field has its own stream."""
-        halves = np.array([row[: min(i + 1, self.rank)] @ row[: min(i + 1, self.rank)] for i, row in enumerate(self.root)])
+        halves = np.array(
+            [row[: min(i + 1, self.rank)] @ row[: min(i + 1, self.rank)] for i, row in enumerate(self.root)]
+        )
         found = [_field(self.root, self.rank, halves / 2, self.witnesses, np.random.default_rng(s)) for s in seeds]
         return np.array(found)[:, np.argsort(self.order)].reshape(len(found), self.components, -1)
 

@@ -59,7 +59,9 @@ def _margins(values: np.ndarray, design: Design, prefix: str, problems: list[str
     if (failed := np.isnan(held[:, 0, 0])).any():
         raise InputError(f"no GEV fits the {what} at station {some(design.ids[failed])}. Check them, or drop it.")
     location, scale = held[:, 0, :2].T
-    levels = [_gev.cdf((sample - a) / b, np.array(shape)) for sample, a, b in zip(samples, location, scale, strict=True)]
+    levels = [
+        _gev.cdf((sample - a) / b, np.array(shape)) for sample, a, b in zip(samples, location, scale, strict=True)
+    ]
     return {
         "shape": shape,
         "location": ("station", location),

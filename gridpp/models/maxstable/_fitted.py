@@ -25,6 +25,7 @@ VARIOGRAMS: dict[str, Any] = {"power": PowerVariogram, "cross": CrossVariogram}
 #: The parts of a kriged field's kernel, and their names in the model's constants.
 KERNEL = {"range_km": "range", "sill": "sill", "elevation_factor": "elevation_factor", "nugget": "nugget"}
 BOOTSTRAP = "bootstrap_"
+_GUMBEL_VARIANCE = np.pi**2 / 6
 
 
 class MaxStable(Fitted[MaxStableSpec]):
@@ -48,16 +49,19 @@ class MaxStable(Fitted[MaxStableSpec]):
         return VARIOGRAMS[kind](*(float(self.parameters.variables[name].values[index]) for name in names))
 
     def margins_at(self, points: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """Each component's location and scale, over (2 × component, place). `own` is a training station or −1."""
+        """Each component's location and scale, over (2 × component, place). `own` is a training station or −1.
+
+        A new site's law takes in the kriging variance of its location, and keeps its mean.
+        """
         out, new, p = [], own < 0, self.parameters
         for prefix in self.prefixes:
             location, scale = p[f"{prefix}location"].values[own], p[f"{prefix}scale"].values[own]
             if new.any():
                 mean, doubt = self._kriged(f"{prefix}location", p[f"{prefix}location"].values, points[:, new])
-                width = np.exp(self._kriged(f"{prefix}log_scale", np.log(p[f"{prefix}scale"].values), points[:, new])[0])
-                import os
-                mode = os.environ.get("MODE", "0")
-                wide = np.sqrt(width**2 + doubt / (np.pi**2 / 6)) if mode == "2" or (mode == "1" and not prefix) else width
+                width = np.exp(
+                    self._kriged(f"{prefix}log_scale", np.log(p[f"{prefix}scale"].values), points[:, new])[0]
+                )
+                wide = np.sqrt(width**2 + doubt / _GUMBEL_VARIANCE)
                 location[new], scale[new] = mean + (width - wide) * _gev.mean(p[f"{prefix}shape"].values), wide
             out += [location, scale]
         return np.array(out)
@@ -72,13 +76,17 @@ class MaxStable(Fitted[MaxStableSpec]):
         if not self.spec._is_bivariate:
             return f"GEV law of {self.target}" + ", Brown-Resnick dependence" * (self.spec.dependence != "none")
         neighbours = f" and {self.spec.neighbours} neighbour" + "s" * (self.spec.neighbours > 1)
-        return f"bivariate Brown-Resnick, {self.target} given vmax at the place" + neighbours * bool(self.spec.neighbours)
+        return f"bivariate Brown-Resnick, {self.target} given vmax at the place" + neighbours * bool(
+            self.spec.neighbours
+        )
 
     def details(self) -> list[str]:
         substitute = f"vmean, and vmean + {self.spec.spread_offset:g} m/s as the spread"
         p, lines = self.parameters, []
         for prefix, name in zip(self.prefixes, (self.target, "vmax"), strict=False):
-            tests = ", ".join(f"{key} {float(p[f'{prefix}constant_{key}_p']):.2g}" for key in ("shape", "location", "scale"))
+            tests = ", ".join(
+                f"{key} {float(p[f'{prefix}constant_{key}_p']):.2g}" for key in ("shape", "location", "scale")
+            )
             refused = f"{int((p[f'{prefix}gev_p'] < 0.05).sum())} of {p.sizes['station']}"
             lines.append(f"KS tests  {name}: GEV rejected (5 %) at {refused} stations; p of a constant {tests}")
         method = "maximum likelihood" + " and weighted least squares" * ("pair" in p.dims)
@@ -90,10 +98,18 @@ class MaxStable(Fitted[MaxStableSpec]):
 
     def table(self) -> list[str]:
         p = self.parameters
-        hidden = (BOOTSTRAP, "extremal_coefficient", *(f"{prefix}{k}_" for prefix in PREFIXES for k in ("gev", "constant")))
+        hidden = (
+            BOOTSTRAP,
+            "extremal_coefficient",
+            *(f"{prefix}{k}_" for prefix in PREFIXES for k in ("gev", "constant")),
+        )
         lines = estimates_table(p[[name for name in map(str, p) if not name.startswith(hidden)]])
         if "replicate" not in p.dims:
             return lines
-        spread = {name: f"{float(p[BOOTSTRAP + name].std(ddof=0)):10.3f}" for name in map(str, p) if BOOTSTRAP + name in p and not p[name].ndim}
+        spread = {
+            name: f"{float(p[BOOTSTRAP + name].std(ddof=0)):10.3f}"
+            for name in map(str, p)
+            if BOOTSTRAP + name in p and not p[name].ndim
+        }
         rows = [line + spread.get(line.split()[0], "") for line in lines[1:]]
         return [f"{lines[0]}{'sd':>10} (of {p.sizes['replicate']} bootstrap replicates)", *rows]

@@ -63,8 +63,10 @@ class Normaliser:
         mean = np.fmax.reduce(_mean(wind, -1), axis=-1)  # Eq. 20
         if self.is_ensemble:
             square = np.where(np.isnan(wind), np.nan, given.get(SQUARE, wind**2))
-            if np.any((square < 0.98 * wind**2 - 0.05) | np.isinf(square)):
-                raise InputError(f"{SQUARE} of {what} is below the square of vmean, or infinite. Give it in m2 s-2.")
+            if np.any((square < 0.98 * wind**2 - 0.05) | (square > self.hours * wind**2 + 1)):
+                raise InputError(
+                    f"{SQUARE} of {what} cannot be the mean square of the hourly vmean. Give it in m2 s-2."
+                )
             count = np.sum(~np.isnan(square), axis=(-2, -1)) * (self.hours if SQUARE in given else 1)
             variance = _mean(square, (-2, -1)) - _mean(wind + 0 * square, (-2, -1)) ** 2
             variance = variance * count / np.where(count > 1, count - 1, np.nan)  # Eq. 21
