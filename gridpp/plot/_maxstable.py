@@ -20,7 +20,8 @@ def extremal_coefficients(fitted: MaxStable) -> Figure:
     p = fitted.parameters
     if "pair" not in p.dims:
         raise InputError(
-            f'{fitted.spec.name} has no dependence. Name a parameter such as location, or fit it with dependence = "univariate".'
+            f"{fitted.spec.name} has no dependence. Name a parameter such as location, or fit it with "
+            'dependence = "univariate".'
         )
     points = fitted.plane(fitted.constants.lon, fitted.constants.lat)
     distance, names = np.hypot(*(points[:, :, None] - points[:, None])), (fitted.target, "vmax")
@@ -49,7 +50,7 @@ def _curves(ax: Axes, fitted: MaxStable, pair: tuple[int, int], km: np.ndarray) 
         ax.plot(km, extremal_coefficient(fitted.variogram()(lag, *pair)), color=colour, label=f"fit, {name}")
         if replicates:
             band = np.quantile([extremal_coefficient(v(lag, *pair)) for v in replicates], [0.025, 0.975], axis=0)
-            ax.fill_between(km, band[0], band[1], color=colour, alpha=0.25, linewidth=0, label="95 % of the bootstrap")
+            ax.fill_between(km, band[0], band[1], color=colour, alpha=0.25, linewidth=0, label="its 95 % interval")
 
 
 def simulated_fields(fitted: MaxStable) -> Figure:

@@ -67,9 +67,9 @@ class _NeighbourSearch(_Search):
         chosen = neighbours_of(anchors, places, self.count, self.separation)
         if (lost := lacking[chosen] & (chosen >= 0)).any():
             remedy = "a table that also has these stations" if is_table else "an archive that covers them"
+            names, share = some(self.ids[np.unique(chosen[lost])], 5), max(lost.any(axis=0).mean(), 0.01)
             self.once.warn(
-                f"the model conditions each place on the forecast at the nearest training stations, but the input "
-                f"lacks station {some(self.ids[np.unique(chosen[lost])], 5)}. So {max(lost.any(axis=0).mean(), 0.01):.0%} "
-                f"of the places have fewer neighbours, and other results than in the whole network. Give {remedy} as "
-                "surroundings=, or predict from that and select from the result."
+                "the model conditions each place on the forecast at the nearest training stations, but the input "
+                f"lacks station {names}. So {share:.0%} of the places have fewer neighbours, and other results than in "
+                f"the whole network. Give {remedy} as surroundings=, or predict from that and select from the result."
             )

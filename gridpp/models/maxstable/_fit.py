@@ -126,7 +126,7 @@ def _separation(points: np.ndarray) -> float:
 
 def _kernels(parameters: xr.Dataset, points: np.ndarray, prefixes: tuple[str, ...]) -> dict[str, float]:
     """What the kriging of the margins needs."""
-    found = {}
+    found: dict[str, float] = {}
     for prefix in prefixes:
         location, scale = parameters[f"{prefix}location"].values, parameters[f"{prefix}scale"].values
         for name, values in ((f"{prefix}location", location), (f"{prefix}log_scale", np.log(scale))):

@@ -131,7 +131,10 @@ def test_margins_are_interpolated_to_new_sites(marginal):
 
 def test_a_new_sites_law_takes_in_the_kriging_variance():
     rough = TRAIN.assign(gust=TRAIN.gust + (TRAIN.vmean + 4) * np.random.default_rng(0).normal(0.3, 0.15, 16))
-    fit, new = gridpp.fit(rough, MARGINS), DAYS.assign_coords(station=[f"new {k}" for k in range(16)], lat=DAYS.lat + 0.3)
+    fit, new = (
+        gridpp.fit(rough, MARGINS),
+        DAYS.assign_coords(station=[f"new {k}" for k in range(16)], lat=DAYS.lat + 0.3),
+    )
     scale, p = fit.predict(new).scale() / (new.vmean + 4), fit.parameters
     assert scale.mean() == pytest.approx(np.sqrt(p.scale.mean() ** 2 + p.location.var() * 6 / np.pi**2), rel=0.1)
 
