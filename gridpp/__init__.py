@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from gridpp.io.stations._maxima import annual_maxima
     from gridpp.io.stations._stations import read_stations
     from gridpp.models._families import preset
+    from gridpp.models.angular._spec import AngularSpec
     from gridpp.models.emos._spec import BmaSpec, EmosSpec
     from gridpp.models.gumbel._derived import Harmonic, Neighbourhood
     from gridpp.models.gumbel._priors import Gamma, InverseGamma, Normal
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from gridpp.products._forecast import Forecast
 
 __all__ = [
+    "AngularSpec",
     "BmaSpec",
     "ConvergenceWarning",
     "EmosSpec",
@@ -67,6 +69,7 @@ _HOMES = {
     "models.gumbel._priors": ("Gamma", "InverseGamma", "Normal"),
     "models.gumbel._spec": ("GumbelSpec",),
     "models.maxstable._spec": ("MaxStableSpec",),
+    "models.angular._spec": ("AngularSpec",),
     "plot._maps": ("plot_map",),
     "products._forecast": ("Forecast",),
 }

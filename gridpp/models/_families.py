@@ -8,6 +8,8 @@ from gridpp._errors import InputError, some
 from gridpp.models import _empirical
 from gridpp.models._base import Fitted, Spec
 from gridpp.models._default import DEFAULT as DEFAULT
+from gridpp.models.angular import _fitted as angular_fitted
+from gridpp.models.angular import _spec as angular
 from gridpp.models.emos import _fitted as emos_fitted
 from gridpp.models.emos import _spec as emos
 from gridpp.models.gumbel import _spec as gumbel
@@ -37,6 +39,7 @@ FAMILIES = {
         Family(emos.EmosSpec, emos_fitted.Emos, emos.EMOS_PRESETS, "emos._regression", "_emos"),
         Family(emos.BmaSpec, emos_fitted.Bma, emos.BMA_PRESETS, "emos._averaging", "_emos"),
         Family(maxstable.MaxStableSpec, maxstable_fitted.MaxStable, maxstable.PRESETS, "maxstable._fit", "_maxstable", "_maxstable"),
+        Family(angular.AngularSpec, angular_fitted.Angular, angular.PRESETS, "angular._fit", "_angular", "_angular"),
     )
 }
 PRESETS = {name: spec for family in FAMILIES.values() for name, spec in family.presets.items()}
