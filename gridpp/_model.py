@@ -55,6 +55,11 @@ class Model:
         return self._fitted
 
     @property
+    def _is_timeless(self) -> bool:
+        """Whether it reads no weather, and so predicts on a bare grid."""
+        return getattr(self.spec, "_is_timeless", False)
+
+    @property
     def spec(self) -> Any:
         """What was fitted; for a Gumbel model, with every coefficient's prior."""
         return self._fitted.spec
@@ -138,9 +143,11 @@ class Model:
 
         Args:
             data: A station table or an archive. Sub-daily input is aggregated to days over the model's own hours.
+                A model of block maxima takes a station table or a grid.
             grid: The archive's terrain, where it has none.
             fields: Joint draws from `krige`, to integrate over instead.
-            observations: A station table. Each day is conditioned on the gusts observed on it.
+            observations: A station table. Each day is conditioned on the gusts observed on it; for a model of
+                block maxima, each block's direction on the directions.
             terrain: A finer terrain, on whose cells to predict.
             own_sites: Give the training stations in a table their own fitted coefficients, not those of a new site.
             surroundings: The whole of which `data` is a part. Neighbourhood predictors read it, so that a crop or a
@@ -171,6 +178,8 @@ class Model:
         for name, given in (("fields", fields), ("observations", observations), ("history", history)):
             if given is not None and name not in self.spec._options:
                 raise InputError(f"{self.spec.name} does not use --{name} ({name}=). Leave it out.")
+        if self._is_timeless:
+            return self._predict_timeless(data, terrain if terrain is not None else grid, observations)
         around = None if surroundings is None else self._table_or_archive(surroundings)
         before = None if history is None else self._table_or_archive(history)
         if (table := as_table_if_one(data)) is not None:
@@ -198,6 +207,21 @@ class Model:
             observations = self._in_window(observations, "the observations' table")
         request = Request(data, fields, observations, around, before, bool(own_sites), terrain is not None, all_months)
         return _products(self.spec).forecast(self._fitted, request)
+
+    def _predict_timeless(self, data: Any, cells: Any, observations: _Source | None) -> Forecast:
+        if isinstance(data, xr.Dataset) and "station" in data.dims and "time" not in {*data.coords, *data.dims}:
+            places: xr.Dataset | None = as_table(data.expand_dims(time=[0])).isel(time=0, drop=True)
+        else:
+            places = as_table_if_one(data)
+        if places is None:
+            places = as_grid(only_grid(data if cells is None else cells))
+        elif cells is not None:
+            raise InputError("the input is a station table, so it takes no grid or terrain. Leave that out.")
+        else:
+            check_elevation(places, self.spec)
+        if observations is not None:
+            check_elevation(observations := as_table(observations, where="the observations"), self.spec)
+        return _products(self.spec).forecast(self._fitted, Request(places, observations=observations))
 
     def _table_or_archive(self, data: _Source | list[Any]) -> xr.Dataset:
         return self._archive(data, None) if (table := as_table_if_one(data)) is None else self._in_window(table)
@@ -313,6 +337,13 @@ def in_window(data: xr.Dataset, training: dict[str, Any], what: str = "the input
     if own.hours and given.hours and not own.has_hours_of(given):
         warn(f"{what} stands for the hours {given.hours}, but the model for {own.hours}.")
     return data
+
+
+def only_grid(sources: Any) -> Any:
+    """The one grid that a model without weather predicts on."""
+    if isinstance(sources, list | tuple) and len(sources) != 1:
+        raise InputError(f"this model reads no archive, but got {len(sources)} inputs. Give one grid or station table.")
+    return sources[0] if isinstance(sources, list | tuple) else sources
 
 
 def as_spec(model: ModelChoice) -> Spec:

@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from gridpp._model import Model
     from gridpp.products._forecast import Forecast
 
-Inputs = Annotated[list[str], Argument(help="A station table, or an archive's files, folders, patterns or zarr store.")]
+Inputs = Annotated[
+    list[str],
+    Argument(help="A station table, or an archive's files, folders, patterns or zarr store. For block maxima, a grid."),
+]
 Grid = Annotated[str | None, Option(metavar="FILE", help="The terrain, if the archive has none.")]
 Name = Annotated[
     list[str] | None, Option(metavar="OURS=THEIRS", help="The archive's name for a variable, as in vmax=var187.")
@@ -68,7 +71,7 @@ class Reading:
         history: list[str] | None = None,
         all_months: bool = True,
     ) -> "Forecast":
-        from gridpp._model import as_table_if_one
+        from gridpp._model import as_table_if_one, only_grid
         from gridpp.io.archives._grid import as_grid
 
         data: Any = inputs
@@ -79,7 +82,10 @@ class Reading:
                 raise InputError(
                     "--name, --crop and --input-member go with an archive, but the input is a station table."
                 )
-            if terrain is not None and self.crop is not None:
+            if model._is_timeless:
+                source = only_grid(terrain or grid or inputs)
+                data, cells = as_grid(source, self.settings.get("names"), self._region()), None
+            elif terrain is not None and self.crop is not None:
                 # The fine cells at the region's edge are interpolated from coarse ones beyond it.
                 data, cells = replace(self, crop=None).open(inputs), as_grid(terrain, crop=self._region())
             else:

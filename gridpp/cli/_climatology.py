@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 from typer import Option
 
 from gridpp.cli._archive import Crop, Grid, InputMember, Inputs, Name, OwnSites, Reading, Terrain
-from gridpp.cli._job import ModelFile, Output, Overwrite, Scheduler, Seed, Workers, resuming, switched_on
+from gridpp.cli._job import ModelFile, Output, Overwrite, Scheduler, Seed, Workers, resuming, switched_on, write_whole
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
@@ -69,6 +69,10 @@ def climatology(
         job, ledger = work
         fitted = gridpp.load(model)
         forecast = reading.forecast(fitted, inputs, fields, all_months=False, **options)
+        if fitted._is_timeless:
+            write_whole(forecast.climatology(**settings), job, ledger, "Climatology", workers, scheduler)
+            report(output)
+            return
         todo, label = _planned(forecast, **settings)
         plan = Checkpointed(todo, ledger, job)
         check_space(result := label(plan.rows()), output)
@@ -124,6 +128,8 @@ def report(path: Path) -> None:
 
     with open_stored(path) as stored:
         print("It stands for " + ", ".join(f"{key} {stored.attrs[key]}" for key in ("years", "months", "hours")))
+        if "coverage" not in stored:
+            return
         least = stored["coverage_least"].where(stored["coverage"] > 0).to_numpy()
         if not stored["coverage"].any():
             warn(f"{path}: the input has no usable day anywhere, so all results are missing.")

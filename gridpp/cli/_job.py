@@ -112,7 +112,7 @@ def predict(
     input_member: InputMember = None,
     fields: Annotated[Path | None, Option(help="Evaluate these joint draws from krige.")] = None,
     observations: Annotated[
-        Path | None, Option(metavar="TABLE", help="Condition each day on the gusts that these stations observed.")
+        Path | None, Option(metavar="TABLE", help="Condition each time on what these stations observed.")
     ] = None,
     terrain: Terrain = None,
     own_sites: OwnSites = False,
@@ -148,6 +148,9 @@ def predict(
             loaded = gridpp.load(model)
             draws: Any = fields and in_bands(fields.absolute(), loaded._fitted.fingerprint)
             forecast = reading.forecast(loaded, inputs, draws, **options)
+            if loaded._is_timeless:
+                write_whole(forecast.to_dataset(**settings), *held, "Predicting", workers, scheduler)
+                return
             whole = {"fields": fields, "observations": observations}
             others: dict[str, Any] = {"options": given} | {
                 key: content_digest(path) for key, path in whole.items() if path
@@ -178,6 +181,18 @@ def _write_units(
             work, ledger, command, job, lambda *given, total: run_units(client(), *given, total=total), label
         )
     print(f"Wrote {ledger.output}")
+
+
+def write_whole(
+    dataset: "xr.Dataset", job: str, ledger: "Ledger", label: str, workers: int | None, scheduler: str | None
+) -> None:
+    """For results that have no archive to be cut along, and so no units of work."""
+    from gridpp.cluster._client import connect
+    from gridpp.io._output import check_free
+
+    check_free(ledger.output, ledger.overwrite)
+    with connect(workers, scheduler, [ledger.folder]) as client:
+        write_on(client, dataset, ledger.output, ledger.overwrite, label, job)
 
 
 def kriged_on(client: "Client", forecast: "Forecast") -> "Forecast":

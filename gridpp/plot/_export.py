@@ -13,7 +13,7 @@ from gridpp.io._format import JOB, KIND
 from gridpp.io._geotiff import reproject, target_crs, write_geotiff
 from gridpp.io._output import write
 from gridpp.io._plain_file import check_free
-from gridpp.plot._maps import positions
+from gridpp.plot._maps import is_direction, positions
 from gridpp.plot._selection import describe, given, opened, select, variables
 
 _MOST_BANDS = 2000
@@ -47,6 +47,10 @@ def export_file(
             raise InputError("it holds values at stations, and a GeoTIFF needs a grid. Map them with `gridpp plot`.")
         mappings = [name for name, values in data.items() if {"grid_mapping_name", "crs_wkt"} & set(values.attrs)]
         field = _field(data.set_coords(mappings), variable, chosen)
+        if is_direction(field):
+            if resampling == "bilinear":
+                raise InputError("directions take only --resampling nearest, as 350° and 10° would average to south.")
+            resampling = resampling or "nearest"
         bands, names = _bands(field)
         raster, method = reproject(bands, target, resolution, resampling)
         attrs = {key: value for key, value in (data.attrs | field.attrs).items() if key not in _OF_THE_SOURCE}

@@ -46,6 +46,7 @@ def plot_file(
 
     Unless told otherwise it shows a prediction's or climatology's mean at its first time, the mean and standard
     deviation of each coefficient field, a table's mean over time, a model's posterior means or a grid's terrain.
+    A climatology of block maxima shows its first return level. A file's `direction_mode` is drawn as arrows.
     """
     path, output = Path(path), Path(output)
     _check_output(output, overwrite)
@@ -77,7 +78,14 @@ def model_figure(fitted: Fitted, name: str | None, chosen: dict[str, Any]) -> Fi
 
 def _maps(data: xr.Dataset, variable: str | None, chosen: dict[str, Any]) -> Figure:
     fields = [select(data[name], chosen) for name in variables(data, variable, chosen)]
-    return _figure([_panels(field, data.attrs.get(KIND)) for field in fields], data.attrs)
+    return _figure([_panels(field, data.attrs.get(KIND)) for field in fields], data.attrs, _direction(data, chosen))
+
+
+def _direction(data: xr.Dataset, chosen: dict[str, Any]) -> xr.DataArray | None:
+    if "direction_mode" not in data:
+        return None
+    field = select(data["direction_mode"], {dim: chosen[dim] for dim in chosen if dim in data["direction_mode"].dims})
+    return field.isel(time=0, missing_dims="ignore")
 
 
 def _check_output(output: Path, overwrite: bool) -> None:
@@ -107,7 +115,7 @@ def _panels(field: xr.DataArray, kind: str | None) -> list[_Panel]:
     return [(mean, f"mean of {draws} draws"), (spread, f"standard deviation of {draws} draws")]
 
 
-def _figure(groups: list[list[_Panel]], attrs: dict[Any, Any]) -> Figure:
+def _figure(groups: list[list[_Panel]], attrs: dict[Any, Any], direction: xr.DataArray | None) -> Figure:
     """A column for each variable, or a row when there is only one. Many variables continue in further rows."""
     groups = groups if len(groups) > 1 else [[panel] for panel in groups[0]]
     depth, columns = len(groups[0]), min(len(groups), _MOST_COLUMNS)
@@ -123,7 +131,7 @@ def _figure(groups: list[list[_Panel]], attrs: dict[Any, Any]) -> Figure:
         detail = ", ".join(filter(None, [summary, describe(field)]))
         title = "\n".join(filter(None, [str(field.name), detail, _scope(attrs)]))
         noted = field.assign_attrs({DATA_NOTE: attrs[DATA_NOTE]}) if attrs.get(DATA_NOTE) else field
-        _draw(noted, figure.add_subplot(rows, columns, number), title)
+        _draw(noted, figure.add_subplot(rows, columns, number), title, direction)
     return figure
 
 
@@ -137,13 +145,13 @@ def _scope(attrs: dict[Any, Any]) -> str:
     return textwrap.fill(f"from months {attrs['months']} of {attrs['years']}{hours}", 60)
 
 
-def _draw(field: xr.DataArray, ax: Axes, title: str) -> None:
+def _draw(field: xr.DataArray, ax: Axes, title: str, direction: xr.DataArray | None) -> None:
     values, meanings = np.atleast_1d(field.attrs.get("flag_values", [])), field.attrs.get("flag_meanings", "").split()
     if values.size < 2 or values.size != len(meanings) or (np.diff(values) != 1).any():
-        plot_map(field, ax=ax, title=title)
+        plot_map(field, ax=ax, title=title, direction=direction)
         return
     norm = BoundaryNorm(np.append(values, values[-1] + 1) - 0.5, values.size)
-    plot_map(field, ax=ax, title=title, cmap=colormaps["YlOrRd"].resampled(values.size), norm=norm)
+    plot_map(field, ax=ax, title=title, direction=direction, cmap=colormaps["YlOrRd"].resampled(values.size), norm=norm)
     bar: Any = ax.collections[0].colorbar
     bar.set_ticks(values, labels=[f"{n} {name.replace('_', ' ')}" for n, name in zip(values, meanings, strict=True)])
     bar.minorticks_off()

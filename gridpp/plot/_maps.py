@@ -18,10 +18,18 @@ from gridpp.plot._outlines import outlines
 
 _KM_PER_DEGREE = 111.2
 _PIXELS = 700  # across a map of unstructured cells
+_ARROWS = 22  # along a grid's longer side
 _CAPTIONED = ("quantile", "threshold", "return_period", "member", "draw")
 
 
-def plot_map(field: xr.DataArray, *, ax: Axes | None = None, title: str | None = None, **kwargs: Any) -> Axes:
+def plot_map(
+    field: xr.DataArray,
+    *,
+    ax: Axes | None = None,
+    title: str | None = None,
+    direction: xr.DataArray | None = None,
+    **kwargs: Any,
+) -> Axes:
     """Draw a field on an equal-area map with coastlines and borders. No network is needed.
 
     Parameters
@@ -33,6 +41,8 @@ def plot_map(field: xr.DataArray, *, ax: Axes | None = None, title: str | None =
         The axes to draw on; by default those of a new figure. Their units become km from the map's centre.
     title
         By default the field's date, quantile, threshold, member or draw.
+    direction
+        Degrees that the wind blows from, clockwise from true north, with `lon` and `lat`. Arrows fly with the wind.
     **kwargs
         Passed to Matplotlib's `pcolormesh`, or `scatter` for stations: `cmap`, `vmin`, `vmax`, ….
 
@@ -74,6 +84,8 @@ def plot_map(field: xr.DataArray, *, ax: Axes | None = None, title: str | None =
         rim = withStroke(linewidth=width + 0.9, foreground="white", alpha=0.5)  # shows the line on dark colours
         ax.plot(*projection(*outlines(name, *centre, radius)), color="0.1", linewidth=width, path_effects=[rim])
     _graticule(ax, projection, centre[0])
+    if direction is not None:
+        _arrows(ax, projection, direction)
 
     beyond = (values < artist.norm.vmin).any() + 2 * (values > artist.norm.vmax).any()
     bar = ax.inset_axes((1.03, 0.1, 0.04, 0.8))
@@ -133,6 +145,36 @@ def _located(field: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, np.ndarray]
     return field, lon, lat
 
 
+def is_direction(field: xr.DataArray) -> bool:
+    return field.attrs.get("standard_name") == "wind_from_direction"
+
+
+def _arrows(ax: Axes, projection: pyproj.Proj, direction: xr.DataArray) -> None:
+    """Each points along a short step downwind on the globe, so neither the grid's north nor the map's matters."""
+    direction, lon, lat = _located(direction)
+    shown: Any = slice(None)
+    if lon.ndim == 2:
+        step = -(-max(lon.shape) // _ARROWS)
+        shown = tuple(slice(min(step, size) // 2, None, step) for size in lon.shape)
+    elif direction.dims == (CELL,):
+        squares = [np.floor(_ARROWS * (part - part.min()) / (np.ptp(part) or 1)) for part in (lon, lat)]
+        shown = np.unique(squares, axis=1, return_index=True)[1]
+    angle, lon, lat = (part[shown].ravel() for part in (np.atleast_1d(direction.to_numpy()).astype(float), lon, lat))
+    angle, lon, lat = (part[np.isfinite(angle)] for part in (angle, lon, lat))
+    if not angle.size:
+        return
+    ahead = pyproj.Geod(a=6371000, f=0).fwd(lon.tolist(), lat.tolist(), (angle + 180).tolist(), [1000] * angle.size)[:2]
+    start = np.array(projection(lon.tolist(), lat.tolist()))
+    step_xy = np.array(projection(*ahead)) - start
+    style: dict[str, Any] = {"color": "black", "edgecolor": "white", "linewidth": 0.5, "width": 0.005, "zorder": 4}
+    pivot: Any = "tail" if "station" in direction.dims else "middle"
+    ax.quiver(*start, *step_xy / np.hypot(*step_xy), angles="xy", pivot=pivot, scale=26, scale_units="width", **style)
+    words = (
+        "arrows: the wind's most likely course" if direction.name == "direction_mode" else "arrows fly with the wind"
+    )
+    ax.text(0.01, 0.01, words, transform=ax.transAxes, fontsize="x-small", zorder=5, bbox={"fc": "white", "ec": "none"})
+
+
 def _corners(centres: np.ndarray) -> np.ndarray:
     padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
     return (padded[1:, 1:] + padded[1:, :-1] + padded[:-1, 1:] + padded[:-1, :-1]) / 4
@@ -153,7 +195,9 @@ def _colours(field: xr.DataArray, values: np.ndarray, given: dict[str, Any]) -> 
     known = values[np.isfinite(values)]
     low, high = np.quantile(known, [0.001, 0.999] if values.ndim == 2 else [0, 1]) if known.size else (0, 1)
     described = f"{field.name} {field.attrs.get('long_name', '')}".lower()
-    if "exceedance" in described or "probability" in described:
+    if is_direction(field):
+        cmap, low, high = "twilight", 0, 360
+    elif "exceedance" in described or "probability" in described:
         cmap, low, high = "YlOrRd", 0, known.max(initial=0) or 1
     elif min(-low, high) > 0.1 * (high - low):
         cmap, low, high = "RdBu_r", -max(-low, high), max(-low, high)

@@ -86,7 +86,13 @@ def variables(data: xr.Dataset, variable: str | None, chosen: dict[str, Any]) ->
     if not fitting:
         flags = " and ".join(map(_flag, wanted))
         raise InputError(f"none of {some(names)} takes {flags}. Leave that out, or compute it first.")
-    ending = IMPLIED[wanted[0]] if wanted else "_mean"
+    ending = (
+        IMPLIED[wanted[0]]
+        if wanted
+        else "return_level"
+        if "block" in data.attrs and "return_level" in data
+        else "_mean"
+    )
     usual = (data.attrs.get("target"), "gust", "vmax", "HSURF")
     return [min(fitting, key=lambda name: (not name.endswith(ending), name not in usual))]
 

@@ -12,7 +12,7 @@ from gridpp.verify._calibration import brier_decomposition, quantile_decompositi
 from gridpp.verify._coefficients import coefficient_scores, gumbel_spec
 from gridpp.verify._forecasts import Aligned, Source, Sources, align
 from gridpp.verify._pairs import Labelled, events, mean
-from gridpp.verify._scores import brier_score, error_scores, interval_scores, quantile_score
+from gridpp.verify._scores import angular_distance, brier_score, error_scores, interval_scores, quantile_score
 from gridpp.verify._skill import quantile_over, skill_of, skill_score, stratify
 
 _OBSERVED_CLIMATE = "each station's climatology of the verified cases"
@@ -51,6 +51,7 @@ def scores_of(aligned: Aligned, block: int | str | None, seed: int) -> xr.Datase
     scores["median_skill"] = quantile_over(scores.station_skill, 0.5, "station")
     schemes = [source.attrs.get(SCHEME, "not cross-validated") for source in aligned.sources.values()]
     scores = scores.assign(cases=observed.count("time"), scheme=("model", schemes)).assign(_coefficients(aligned))
+    scores = scores.assign(_directions(aligned))
     times = observed.indexes["time"]
     return (
         scores.drop_attrs()
@@ -152,6 +153,28 @@ def _central(quantiles: xr.DataArray, observed: xr.DataArray) -> dict[Any, xr.Da
     if parts:
         found |= xr.concat(parts, "interval").assign_coords(interval=[round(b - a, 6) for a, b in pairs]).data_vars
     return found
+
+
+def _directions(aligned: Aligned) -> dict[str, xr.DataArray]:
+    """Mean angular distances, on the cases where all models of direction have one, with or without a speed."""
+    names = ["direction_mode", "direction"]
+    parts = {k: v[names].reset_coords(drop=True) for k, v in aligned.sources.items() if set(names) <= set(v.data_vars)}
+    if not parts:
+        return {}
+    joined = xr.concat(parts.values(), "model", join="inner", data_vars="all").assign_coords(model=list(parts))
+    observed = joined.direction.isel(model=0, drop=True).where(
+        joined.to_dataarray().notnull().all(["variable", "model"])
+    )
+    if not observed.count():
+        return {}
+    usual = xr.full_like(observed, np.degrees(np.angle(np.nansum(np.exp(1j * np.radians(observed.values))))))
+    cases = angular_distance(joined.direction_mode, observed, dim=()).reindex(model=list(aligned.forecasts))
+    return {
+        "angular_distance": mean(cases, ["time", "station"]),
+        "station_angular_distance": mean(cases, "time").reindex(station=aligned.observed.station.values),
+        "mean_direction_distance": angular_distance(usual, observed),
+        "direction_cases": observed.count(),
+    }
 
 
 def _coefficients(aligned: Aligned) -> dict[str, xr.DataArray]:

@@ -67,7 +67,8 @@ def crossval(
         quantiles, thresholds, members: As in `Forecast.to_dataset`. The default thresholds apply to speeds only.
         draws: The posterior draws of each fold.
         seed: The same seed gives the same result, on any number of workers.
-        analysis: Condition each fold on the test table's gusts at the stations that it does not withhold.
+        analysis: Condition each fold on the test table's gusts (or, for a model of them, its directions) at the
+            stations that it does not withhold.
         drop_gross_errors: As in `gridpp.fit`. The test table's values are all verified, whatever they are.
 
     Returns:
@@ -149,7 +150,7 @@ class Plan:
         if not parts:
             raise InputError(f"{spec.name} predicts only at its training stations, and no test station is one.")
         if analysis:
-            _check_others(test, target, parts)
+            _check_others(test, getattr(spec, "_analysed", target), parts)
         if lost := sorted(set(test.station.values) - {name for fold in parts for name in fold.predicts}):
             warn(f"test station {some(lost)} has no training record, which {spec.name} needs, and is left out.")
         if thresholds is THRESHOLDS and test[target].attrs.get("units") != SPEED:
@@ -195,7 +196,8 @@ class Plan:
         options = {name: True for name in ("analysis", "drop_gross_errors") if getattr(job, name)}
         if job.analysis:
             scheme += ", given the others' reports"
-            attrs[ANALYSIS] = f"conditioned on the {job.target} observed at the test stations outside each fold"
+            given = getattr(spec, "_analysed", job.target)
+            attrs[ANALYSIS] = f"conditioned on the {given} observed at the test stations outside each fold"
         attrs |= {
             "history": f"gridpp {__version__}: cross-validation in {len(parts)} folds",
             SCHEME: "each station's own training record" if spec.local else scheme,
@@ -217,6 +219,8 @@ def _check_test(train: xr.Dataset, test: xr.Dataset, target: str) -> None:
 
 
 def _check_others(test: xr.Dataset, target: str, folds: list[Fold]) -> None:
+    if target not in test.data_vars:
+        raise InputError(f"the test table has no {target} for an analysis to go by. Add it.")
     reporting = set(test.station.values[test[target].notnull().any("time")])
     if alone := [fold for fold in folds if reporting <= set(fold.predicts)]:
         raise InputError(

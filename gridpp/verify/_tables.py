@@ -73,6 +73,14 @@ def tables(scores: xr.Dataset) -> list[Table]:
         errors = _ERRORS | ({"median_mae": "MAE of the median"} if "median_mae" in scores else {})
         rows = [[label, *(number(float(one[name])) for name in errors)] for label, one in models.items()]
         found.append(Table("Errors of the predictive mean", [["model", *errors.values()], *rows]))
+    if "angular_distance" in scores:
+        rows = [[label, number(float(one.angular_distance))] for label, one in models.items()]
+        rows.append(["the network's mean direction", number(float(scores.mean_direction_distance))])
+        remark = (
+            "1 - cos of the error: 0 is perfect, and 1 no better than chance. The mean direction is of these cases."
+        )
+        title = f"Most likely direction, {int(scores.direction_cases)} cases"
+        found.append(Table(title, [["model", "mean angular distance"], *rows], remark))
     if "coefficient_crps" in scores:
         crps, energy = (quantile_over(scores[f"coefficient_{n}"], 0.5, "station") for n in ("crps", "energy_score"))
         checked = [label for label in models if energy.sel(model=label).notnull()]

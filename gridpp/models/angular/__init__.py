@@ -1,0 +1,1 @@
+"""Block maxima with their direction: latent GEV fields and the projected Gaussian process."""

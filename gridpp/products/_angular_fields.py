@@ -1,0 +1,63 @@
+"""Joint draws of the GEV's three fields on a grid."""
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from gridpp._threads import single_blas_thread
+from gridpp.io._crs import with_grid_mapping
+from gridpp.io._format import joined_notes
+from gridpp.models.angular._fitted import Angular
+from gridpp.models.angular._spec import FIELDS
+from gridpp.products._blocks import static
+from gridpp.products._coefficients import shared
+from gridpp.products._fields import _PLAN, _check, _plan, draws_per_task
+from gridpp.products._provenance import provenance
+from gridpp.spatial._plans import Plan
+from gridpp.spatial._simulation import draw_conditional
+
+
+def gev_fields(
+    fitted: Angular, grid: xr.Dataset, draws: int, scheme: str, slice_rows: int, halo_rows: int, seed: int
+) -> xr.Dataset:
+    sizes = dict(grid.elevation.sizes)
+    shape = tuple(sizes.values())
+    _check(fitted, shape, draws, scheme, slice_rows, halo_rows, seed)  # type: ignore[arg-type]
+    slices = (slice_rows, halo_rows) if scheme == "slices" else None
+    settings = {"draws": draws, "scheme": scheme, "seed": seed}
+    settings |= {"slice_rows": slice_rows, "halo_rows": halo_rows} if slices else {}
+
+    model, places = shared(fitted), static(grid, sizes, *fitted.static).rechunk(-1)
+    name = _PLAN + tokenize(model, places, slices)
+    plan = dask.delayed(_plan)(model, places[0], places[1], 0 * places.sum(axis=0), 0.0, slices, dask_key_name=name)
+    batch, parts = draws_per_task(int(np.prod(shape))), []
+    for start in range(0, draws, batch):
+        count = min(batch, draws - start)
+        task = dask.delayed(_draw, pure=True)(model, plan, places, start, count, seed)
+        parts.append(da.from_delayed(task, (3, count, *shape), np.float32))
+
+    notes, units = joined_notes(fitted.attrs, grid.attrs), (fitted.units, fitted.units, "1")
+    variables = {
+        key: xr.Variable(("draw", *sizes), values, {"long_name": f"GEV {key}", "units": unit, **notes})
+        for key, values, unit in zip(FIELDS, da.concatenate(parts, axis=1), units, strict=True)
+    }
+    rows = ("draw", np.arange(draws) % fitted.size, {"long_name": "row of the posterior"})
+    fields = xr.Dataset(variables, grid.coords, provenance("fields", fitted, settings, grid))
+    return with_grid_mapping(fields.assign_coords(draw=np.arange(draws), posterior_index=rows))
+
+
+def _draw(fitted: Angular, parts: dict, places: np.ndarray, start: int, count: int, seed: int) -> np.ndarray:
+    plan, known = Plan(**{**parts, "stations": int(parts["stations"])}), np.isfinite(places).all(axis=0)
+    sites = fitted.sites(places[:, known], np.full(known.sum(), -1))
+    out = np.full((3, count, *known.shape), np.nan, np.float32)
+    with single_blas_thread():
+        for i, f in np.ndindex(count, 3):
+            row, name = (start + i) % fitted.size, FIELDS[f]
+            rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(start + i, f)))
+            noises = rng.standard_normal((2, plan.points.shape[1]))
+            values = draw_conditional(plan, fitted.kernel(name, row), fitted.departures(name, row), *noises)
+            values += fitted.trend(name, row, sites)
+            out[f, i, known] = np.exp(values) if name == "scale" else values
+    return out

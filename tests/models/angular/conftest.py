@@ -1,0 +1,17 @@
+import pytest
+
+import gridpp
+from tests.maxima import simulated, spec_of
+
+
+@pytest.fixture(scope="session")
+def maxima():
+    table = simulated("II", 14, 30)[0]
+    table["gust"][:6, 0], table["direction"][4:12, 0], table["direction"][:, 1] = [float("nan")] * 3
+    table["gust"][:, 2] = float("nan")
+    return table
+
+
+@pytest.fixture(scope="session")
+def angular(maxima):
+    return gridpp.fit(maxima, spec_of("II"), draws=240, seed=1)
