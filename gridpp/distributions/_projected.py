@@ -144,7 +144,7 @@ def redraw_vectors(
     precision: np.ndarray,
     variance: float,
     correlation: float,
-    sweeps: int,
+    sweeps: int | np.int64,
     rng: np.random.Generator,
 ) -> None:
     """Gibbs sweeps, in place, over the vectors of a projected Gaussian process whose directions are known.

@@ -172,7 +172,15 @@ def _arrows(ax: Axes, projection: pyproj.Proj, direction: xr.DataArray) -> None:
     words = (
         "arrows: the wind's most likely course" if direction.name == "direction_mode" else "arrows fly with the wind"
     )
-    ax.text(0.01, 0.01, words, transform=ax.transAxes, fontsize="x-small", zorder=5, bbox={"fc": "white", "ec": "none"})
+    ax.text(
+        0.015,
+        0.015,
+        words,
+        transform=ax.transAxes,
+        fontsize="x-small",
+        zorder=5,
+        bbox={"fc": "white", "ec": "none", "pad": 1.5},
+    )
 
 
 def _corners(centres: np.ndarray) -> np.ndarray:

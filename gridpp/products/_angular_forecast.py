@@ -71,8 +71,10 @@ class MaximaForecast(Forecast):
     def direction_density(self) -> xr.DataArray:
         """The probability per degree, every 5° along a `direction` dimension."""
         values = self._in_time(self._density())
-        array = self._label(values, "", "probability density of the direction", "degree-1", direction=DIRECTIONS)
-        return array.assign_coords({DIRECTION: (DIRECTION, DIRECTIONS, _FROM)}).rename("direction_density")
+        like = self._label(values[0], "", "probability density of the direction", "degree-1")
+        coords = {name: coord.variable for name, coord in like.coords.items()}
+        coords[DIRECTION] = xr.Variable(DIRECTION, DIRECTIONS, _FROM)
+        return xr.DataArray(values, coords, (DIRECTION, *like.dims), "direction_density", like.attrs)
 
     def climatology(
         self,

@@ -18,8 +18,8 @@ def test_from_a_table_to_maps_and_scores(run):
     TABLE.head(time=18).to_netcdf("train.nc")
     TABLE.tail(time=6).to_netcdf("test.nc")
     grid().to_netcdf("grid.nc")
-    Path("spec.toml").write_text('preset = "extreme-angular"\neastward = ["shape"]\nscale = []\n')
-    assert "WAIC" in run("fit train.nc --model spec.toml --draws 100 --workers 1 -o model.nc")
+    Path("spec.toml").write_text('preset = "extreme-angular"\neastward = ["shape"]\nscale = []\nchains = 2\n')
+    assert "WAIC" in run("fit train.nc --model spec.toml --draws 100 -o model.nc")
     assert json.loads(run("info model.nc --json"))["diagnostics"]["converged"]
     model = gridpp.load("model.nc")
 

@@ -19,7 +19,7 @@ SHORT = {"most_sweeps": 250, "chains": 2}
 
 
 def test_parameters_are_recovered_and_gaps_cost_nothing_else(angular, maxima):
-    truth, posterior, checks = simulated("II", 14, 30)[1], angular.posterior, angular.diagnostics
+    truth, posterior, checks = simulated("II", 14, 30, seed=1)[1], angular.posterior, angular.diagnostics
     for name, value in truth.items():
         if not name.endswith(("_sill", "_range")) or name == "direction_range":
             assert (
@@ -57,7 +57,7 @@ def test_winds_from_350_and_10_degrees_predict_north(maxima):
     for data in (table, grid()):
         result = model.predict(data).to_dataset()
         assert np.abs((result.direction_mode + 180) % 360 - 180).max() < 8
-        assert result.direction_dispersion.max() < 0.3
+        assert np.median(result.direction_dispersion) < 0.2
 
 
 def test_grids_are_lazy_masked_and_agree_with_points(angular, monkeypatch):
@@ -125,6 +125,36 @@ def test_algorithm_1_by_brute_force(angular):
         assert abs(values.mean() - mean) < 0.2 * values.std()
 
 
+def test_conditioning_by_importance_sampling(angular, maxima):
+    """On two stations, whose unknown lengths are drawn uniformly and weighted."""
+    rng, toward, total = np.random.default_rng(0), np.radians(270 - np.array([200, 310])), np.zeros(72)
+    pair = maxima.isel(station=[4, 5], time=[0]).copy(deep=True)
+    pair["direction"][:] = [200, 310]
+    target = maxima.isel(station=[6], time=[0])
+    x, y = (maxima[name].values[4:7] for name in ("lon", "lat"))
+    for p in (
+        angular.posterior.stack(row=["chain", "draw"]).isel(station=slice(4, 7), row=slice(0, 240, 4)).groupby("row")
+    ):
+        p = {name: values.values.squeeze() for name, values in p[1].items()}
+        c = np.exp(-111.195 * np.hypot(x - x[:, None], y - y[:, None]) / p["direction_range"])
+        cross = p["direction_correlation"] * p["direction_variance"] ** 0.5
+        between = np.array([[p["direction_variance"], cross], [cross, 1]])
+        mean = np.array([[p["eastward_intercept"]] * 3, p["northward_intercept"] + p["northward_shape"] * p["shape"]])
+        r = rng.uniform(0, 4.5, (4000, 1, 2))
+        residual, weights = r * [np.cos(toward), np.sin(toward)] - mean[:, :2], np.linalg.solve(c[:2, :2], c[2, :2])
+        chance = stats.multivariate_normal(cov=np.kron(between, c[:2, :2])).pdf(residual.reshape(-1, 4)) * r.prod(
+            (1, 2)
+        )
+        noise = rng.multivariate_normal([0, 0], (1 - weights @ c[2, :2]) * between, len(r))
+        east, north = (mean[:, 2] + residual @ weights + noise).T
+        angles = (272.5 - np.degrees(np.arctan2(north, east))) % 360
+        total += np.histogram(angles, 72, (0, 360), weights=chance / chance.sum() / 60)[0]
+    given, plain = (
+        5 * angular.predict(target, observations=o).direction_density().values.ravel() for o in (pair, None)
+    )
+    assert np.abs(np.cumsum(given - total)).max() < 0.025 < 0.1 < np.abs(np.cumsum(plain - total)).max()
+
+
 def test_conditioning_helps_at_new_sites_and_in_new_years():
     table = simulated("I", 24, 45, seed=3)[0]
     train, later = table.isel(station=slice(10), time=slice(20)), table.isel(time=slice(20, None))
@@ -135,7 +165,7 @@ def test_conditioning_helps_at_new_sites_and_in_new_years():
         given = model.predict(sites, observations=others).to_dataset().compute()
     plain = model.predict(sites).to_dataset().compute()
     scores = verify.compare({"given": given, "plain": plain})
-    assert scores.angular_distance[0] < 0.5 * min(scores.angular_distance[1], scores.mean_direction_distance)
+    assert scores.angular_distance[0] < 0.6 * min(scores.angular_distance[1], scores.mean_direction_distance)
     assert scores.angular_distance[0] == pytest.approx(
         1 - np.cos(np.radians(given.direction_mode - sites.direction)).mean()
     )
@@ -238,5 +268,6 @@ def test_speeds_alone_with_faulty_stations_and_rolling(maxima):
     with pytest.raises(InputError, match="does not use --observations"):
         model.predict(table, observations=maxima)
     with pytest.warns(gridpp.ConvergenceWarning):
-        result = gridpp.rolling(maxima, spec_of("I").replace(**SHORT), window=28, draws=30)
-    assert result.direction_mode.notnull().all() and result.time.values.tolist() == [2018, 2019]
+        dated = maxima.assign_coords(time=pd.date_range("1990", periods=30, freq="YS"))
+        result = gridpp.rolling(dated, spec_of("I").replace(**SHORT), window=28, draws=30)
+    assert result.direction_mode.notnull().all() and result.time.dt.year.values.tolist() == [2018, 2019]

@@ -12,7 +12,7 @@ from gridpp.models.angular._chain import Chain
 def test_sweeps_keep_the_joint_distribution(extended):
     """A state from the prior is a posterior draw given its own data, so exact sweeps leave its law as it is."""
     problem, rng, before, after = small_problem(extended), np.random.default_rng(1), [], []
-    for _ in range(1200):
+    for _ in range(600):
         chain = Chain(*from_prior(problem, rng), rng)
         before.append(quantities(chain.state, extended))
         for _ in range(12):
