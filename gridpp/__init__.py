@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from gridpp.io.stations._stations import read_stations
     from gridpp.models._families import preset
     from gridpp.models.angular._spec import AngularSpec
+    from gridpp.models.dynamic._spec import DynamicSpec
     from gridpp.models.emos._spec import BmaSpec, EmosSpec
     from gridpp.models.gumbel._derived import Harmonic, Neighbourhood
     from gridpp.models.gumbel._priors import Gamma, InverseGamma, Normal
@@ -29,6 +30,7 @@ __all__ = [
     "AngularSpec",
     "BmaSpec",
     "ConvergenceWarning",
+    "DynamicSpec",
     "EmosSpec",
     "Forecast",
     "Gamma",
@@ -70,6 +72,7 @@ _HOMES = {
     "models.gumbel._spec": ("GumbelSpec",),
     "models.maxstable._spec": ("MaxStableSpec",),
     "models.angular._spec": ("AngularSpec",),
+    "models.dynamic._spec": ("DynamicSpec",),
     "plot._maps": ("plot_map",),
     "products._forecast": ("Forecast",),
 }

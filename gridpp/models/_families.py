@@ -10,6 +10,8 @@ from gridpp.models._base import Fitted, Spec
 from gridpp.models._default import DEFAULT as DEFAULT
 from gridpp.models.angular import _fitted as angular_fitted
 from gridpp.models.angular import _spec as angular
+from gridpp.models.dynamic import _fitted as dynamic_fitted
+from gridpp.models.dynamic import _spec as dynamic
 from gridpp.models.emos import _fitted as emos_fitted
 from gridpp.models.emos import _spec as emos
 from gridpp.models.gumbel import _spec as gumbel
@@ -40,6 +42,7 @@ FAMILIES = {
         Family(emos.BmaSpec, emos_fitted.Bma, emos.BMA_PRESETS, "emos._averaging", "_emos"),
         Family(maxstable.MaxStableSpec, maxstable_fitted.MaxStable, maxstable.PRESETS, "maxstable._fit", "_maxstable", "_maxstable"),
         Family(angular.AngularSpec, angular_fitted.Angular, angular.PRESETS, "angular._fit", "_angular", "_angular"),
+        Family(dynamic.DynamicSpec, dynamic_fitted.Dynamic, dynamic.PRESETS, "dynamic._fit", "_dynamic"),
     )
 }
 PRESETS = {name: spec for family in FAMILIES.values() for name, spec in family.presets.items()}
