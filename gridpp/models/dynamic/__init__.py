@@ -1,0 +1,1 @@
+"""Dynamic space-time calibration of wind speed: DGOP, STEMOS and their special cases (Gomes et al.)."""

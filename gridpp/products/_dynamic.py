@@ -1,0 +1,122 @@
+"""The forecasts of the dynamic space-time models."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from gridpp._errors import some, warn
+from gridpp.io._units import in_units
+from gridpp.models._base import SPEED
+from gridpp.models.dynamic import _outlook
+from gridpp.models.dynamic._clock import calendar, hours_since
+from gridpp.models.dynamic._fitted import Dynamic
+from gridpp.models.dynamic._roughness import Roughness
+from gridpp.models.dynamic._spec import HARMONIC, POSITIONS, ROUGHNESS
+from gridpp.models.dynamic._terms import variable
+from gridpp.products._blocks import BlockCases, BlockLaw, Sizes, at_places, block_layout, over_members, sites
+from gridpp.products._coefficients import shared
+from gridpp.products._coherent import _position_keys
+from gridpp.products._dynamic_cases import Calibration
+from gridpp.products._forecast import Forecast, Origin
+from gridpp.products._law import axes, label_keys, time_keys
+from gridpp.products._once import Once
+from gridpp.products._request import Request
+from gridpp.products._scope import warn_of_far_places
+
+#: The values that a case holds while its mixture is evaluated, in multiples of a Gumbel model's.
+_DEPTH = 24
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicLaw(BlockLaw):
+    calibration: Calibration
+    hours: np.ndarray
+
+    @property
+    def atom(self) -> float:  # type: ignore[override]
+        return self.calibration.spec.threshold
+
+    def sample(self, cases: Any, members: int, seed: int) -> tuple[da.Array, str]:
+        fitted, seed, index = cases.fitted, int(seed), axes(cases)
+        rows = _outlook.rows_of(fitted, members, seed)
+        static = np.stack([fitted.static(name)[rows] for name in ("power", "decay", "nugget_share")])
+        width, walk = members * (len(fitted.terms) + 2), partial(_outlook.paths, members=members, seed=seed)
+        paths = _over_time(walk, fitted, self.hours, cases.chunks[0], width)
+        # Two stations at one place are two instruments. A cell is known by its position, which any crop keeps.
+        if "station" in cases.sizes:
+            keys = label_keys(cases)
+        else:
+            lon, lat = (cases.coefficients[k].rechunk(cases.chunks[1:]) for k in (0, 1))
+            keys = da.map_blocks(_position_keys, lon, lat, dtype=np.uint64)
+        draw = partial(self.calibration.members, seed, static)
+        values = cases.map(draw, members, (paths, "tm"), (time_keys(cases), "t"), (keys, index[1:]))
+        errors = "correlated in space" if fitted.spec.spatial else "independent between places"
+        return values, f"Each member has one posterior draw and one path of the states. Its errors are {errors}."
+
+
+def forecast(fitted: Dynamic, request: Request) -> Forecast:
+    data, spec, constants = request.data, fitted.spec, fitted.constants
+    is_estimated = ROUGHNESS in fitted.terms and "roughness_length" in constants
+    made = {"intercept", *HARMONIC, *POSITIONS, *[ROUGHNESS] * is_estimated}
+    units = fitted.training["covariate_units"] | {spec.predictor: SPEED}
+    inputs = {
+        name: in_units(variable(data, name, spec, "the input"), units[name], "the input")
+        for name in fitted.terms
+        if name not in made
+    }
+    count = inputs[spec.predictor].sizes.get("member", 1)
+    if "spread_mean" in constants and count < 2:
+        warn(f"the input's {spec.predictor} has no members, so the mean spread of the training data stands in.")
+    sizes, chunks = block_layout(data, inputs[spec.predictor], max(_DEPTH, count))
+    hours = hours_since(times := data.get_index("time"), constants.indexes["time"][-1])
+    roughness = Roughness.stored(constants) if is_estimated else None
+    places = _places(fitted, data, sizes, roughness)
+    warn_of_far_places(fitted, data)
+
+    small = {str(name): v.values for name, v in constants.items() if set(v.dims) <= {"term"}}
+    powers, states = _outlook.power_nodes(fitted), len(fitted.terms) + 2
+    calibration = Calibration(spec, fitted.terms, small, roughness, powers, Once())
+    series = {
+        "dates": da.from_array(calendar(times), (chunks[0], -1)),
+        "moments": _over_time(_outlook.moments, fitted, hours, chunks[0], (powers[0].size + states) * states),
+    }
+    timed = {f"input {name}": over_members(values, sizes) for name, values in inputs.items()}
+    cases = BlockCases(fitted, data, sizes, chunks, calibration.law, places, timed, series, _DEPTH)
+    origin = Origin([data], f"{fitted.size} posterior draws" + " and the drift" * ("time" in fitted.draws.dims), law_name=None)
+    return Forecast(fitted, cases, DynamicLaw(calibration, hours), origin)
+
+
+def _places(fitted: Dynamic, data: xr.Dataset, sizes: Sizes, roughness: Roughness | None) -> da.Array:
+    needs_elevation = "elevation" in fitted.terms
+    if needs_elevation and "station" in sizes and (lost := np.isnan(data.elevation.values)).any():
+        warn(f"station {some(data.station.values[lost])} lacks the covariate elevation, so it gets no forecast.")
+    places = sites(fitted, data, sizes, needs_elevation)
+    return da.concatenate([places, at_places(partial(_kriged, roughness), 3, places)]) if roughness else places
+
+
+def _kriged(roughness: Roughness, fields: np.ndarray) -> np.ndarray:
+    return roughness.at_places(fields[0], fields[1], fields[3])
+
+
+def _over_time(
+    function: Callable[..., np.ndarray], fitted: Dynamic, hours: np.ndarray, chunks: tuple[int, ...], width: int
+) -> da.Array:
+    """Lazily over (time, width), from `function(fitted, hours)`."""
+    return da.map_blocks(
+        partial(_flattened, function),
+        da.from_array(hours, (chunks,)),
+        fitted=shared(fitted),
+        token="states",
+        new_axis=1,
+        chunks=(chunks, (width,)),
+        meta=np.empty((0, 0)),
+    )
+
+
+def _flattened(function: Callable[..., np.ndarray], hours: np.ndarray, *, fitted: Dynamic) -> np.ndarray:
+    return function(fitted, hours).reshape(hours.size, -1)
