@@ -6,6 +6,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 _TOLERANCE, _MOST_STEPS = 1e-7, 80
+#: Below it the slower expm1 and log1p are needed to keep the digits.
+_SMALL_POWER = 1e-3
 
 
 def _rule(size: int) -> list[tuple[float, float]]:
@@ -19,6 +21,8 @@ _MEAN_RULE, _CRPS_RULE = _rule(20), _rule(14)
 
 def from_logs(logs: np.ndarray, power: np.ndarray | float) -> np.ndarray:
     """(y^λ − 1) / λ from log y. A power of 0 gives the logarithm, to all the digits that matter."""
+    if np.min(power) > _SMALL_POWER:
+        return (np.exp(power * logs) - 1) / power
     power = np.maximum(power, 1e-12)
     return np.expm1(power * logs) / power
 
@@ -31,8 +35,9 @@ def transformed(y: np.ndarray | float, power: np.ndarray | float) -> np.ndarray:
 def restored(x: np.ndarray, power: np.ndarray | float) -> np.ndarray:
     """The inverse of `transformed`, and 0 below its range."""
     power = np.maximum(power, 1e-12)
+    scaled = np.maximum(power * x, -1)
     with np.errstate(divide="ignore"):
-        return np.exp(np.log1p(np.maximum(power * x, -1)) / power)
+        return np.exp((np.log(1 + scaled) if np.min(power) > _SMALL_POWER else np.log1p(scaled)) / power)
 
 
 def _density(z: np.ndarray) -> np.ndarray:
