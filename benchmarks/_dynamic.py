@@ -24,7 +24,9 @@ def meps_table(data, target="wind"):
     forecast = runs.set_index(["time", "id", "member"])[target].to_xarray()
     reports = pd.read_csv(folder / "observations.csv", dtype={"id": str}, parse_dates=["time"])
     observed = reports.set_index(["time", "id"])[target].to_xarray().reindex_like(forecast)
-    stations = pd.read_csv(folder / "stations.csv", dtype={"id": str}).set_index("id").to_xarray().reindex_like(forecast)
+    stations = (
+        pd.read_csv(folder / "stations.csv", dtype={"id": str}).set_index("id").to_xarray().reindex_like(forecast)
+    )
     return xr.Dataset({target: observed, "forecast": forecast}, dict(stations)).rename(id="station")
 
 
@@ -58,7 +60,10 @@ def table_2(windows, target, presets=PRESETS, **settings):
     for name in presets:
         made, models, seconds = forecasts(windows, gridpp.preset(name).replace(**SHORT | settings), target)
         y, (low, median, high) = made[target], made[f"{target}_quantile"].drop_vars("quantile")
-        errors, interval = verify.error_scores(made[f"{target}_mean"], y), verify.interval_scores(low, high, y, level=0.9)
+        errors, interval = (
+            verify.error_scores(made[f"{target}_mean"], y),
+            verify.interval_scores(low, high, y, level=0.9),
+        )
         figures = [errors.mae, errors.rmse, errors.agreement, interval.interval_score, abs(median - y).mean()]
         converged = sum(model.diagnostics["converged"] for model in models)
         print(

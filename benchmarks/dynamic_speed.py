@@ -14,7 +14,9 @@ def main():
     gridpp.fit(table.head(time=24, station=5), "dmos", target="wind")  # loads the compiled loops
     for name in ("dgop", "stemos"):
         spec = gridpp.preset(name).replace(covariates=covariates, chains=1)
-        seconds = best_time(lambda s=spec, n=name: models.update({n: gridpp.fit(train, s, target="wind", draws=2400)}), 1)
+        seconds = best_time(
+            lambda s=spec, n=name: models.update({n: gridpp.fit(train, s, target="wind", draws=2400)}), 1
+        )
         checks = models[name].diagnostics
         report(f"{name}: {checks['iterations']:,} iterations, s", seconds, "about 90")
         report(f"{name}: least bulk ESS of 2400 draws", f"{checks['min_ess_bulk']:.0f}")

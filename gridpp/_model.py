@@ -55,11 +55,6 @@ class Model:
         return self._fitted
 
     @property
-    def _is_timeless(self) -> bool:
-        """Whether it reads no weather, and so predicts on a bare grid."""
-        return getattr(self.spec, "_is_timeless", False)
-
-    @property
     def spec(self) -> Any:
         """What was fitted; for a Gumbel model, with every coefficient's prior."""
         return self._fitted.spec
@@ -178,7 +173,7 @@ class Model:
         for name, given in (("fields", fields), ("observations", observations), ("history", history)):
             if given is not None and name not in self.spec._options:
                 raise InputError(f"{self.spec.name} does not use --{name} ({name}=). Leave it out.")
-        if self._is_timeless:
+        if self.spec._is_timeless:
             return self._predict_timeless(data, terrain if terrain is not None else grid, observations)
         around = None if surroundings is None else self._table_or_archive(surroundings)
         before = None if history is None else self._table_or_archive(history)

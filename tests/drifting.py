@@ -12,7 +12,10 @@ INTERCEPT, SLOPE, CYCLE = -2.3, 0.45, 0.35
 def distances(lon, lat):
     """Along great circles, in km."""
     lon, lat = np.radians(lon), np.radians(lat)
-    half = np.sin((lat[:, None] - lat) / 2) ** 2 + np.outer(np.cos(lat), np.cos(lat)) * np.sin((lon[:, None] - lon) / 2) ** 2
+    half = (
+        np.sin((lat[:, None] - lat) / 2) ** 2
+        + np.outer(np.cos(lat), np.cos(lat)) * np.sin((lon[:, None] - lon) / 2) ** 2
+    )
     return 2 * 6371 * np.arcsin(np.sqrt(half))
 
 
@@ -27,7 +30,9 @@ def drifting_table(stations=59, times=264, *, seed=0, members=4, missing=0.2, dr
     width = rng.uniform(0.03, 0.3, (times, stations, 1))
     forecast = 3 * np.exp(0.4 * weather[..., None] + width * rng.standard_normal((times, stations, members)))
     bias = INTERCEPT + np.cumsum(drift * rng.standard_normal(times))
-    cycle = (CYCLE + np.cumsum(drift * rng.standard_normal(times))) * np.cos(2 * np.pi * (dates.hour.to_numpy() - 15) / 24)
+    cycle = (CYCLE + np.cumsum(drift * rng.standard_normal(times))) * np.cos(
+        2 * np.pi * (dates.hour.to_numpy() - 15) / 24
+    )
     mean = (bias + cycle)[:, None] + SLOPE * forecast.mean(axis=-1)
     errors = rng.standard_normal((times, stations)) @ np.linalg.cholesky(np.exp(-DECAY * distances(lon, lat))).T
     variance = SD**2 + (spread * forecast.var(axis=-1, ddof=1) if spread else 0)
@@ -58,7 +63,12 @@ def drifting_archive(times, rows=6, columns=5, members=4):
             "forecast": (("time", "member", "lat", "lon"), rng.gamma(9, 0.35, shape).astype("f4"), {"units": "m s-1"}),
             "elevation": (("lat", "lon"), rng.uniform(60, 1400, shape[2:])),
         },
-        {"time": times, "member": range(members), "lat": np.linspace(-20, -17, rows), "lon": np.linspace(-47, -44, columns)},
+        {
+            "time": times,
+            "member": range(members),
+            "lat": np.linspace(-20, -17, rows),
+            "lon": np.linspace(-47, -44, columns),
+        },
         {"data_note": "Synthetic."},
     )
 

@@ -69,7 +69,7 @@ def climatology(
         job, ledger = work
         fitted = gridpp.load(model)
         forecast = reading.forecast(fitted, inputs, fields, all_months=False, **options)
-        if fitted._is_timeless:
+        if fitted.spec._is_timeless:
             write_whole(forecast.climatology(**settings), job, ledger, "Climatology", workers, scheduler)
             report(output)
             return

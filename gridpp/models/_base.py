@@ -31,6 +31,10 @@ class Spec:
     _takes_members: ClassVar[bool] = False
     _takes_any_quantity: ClassVar[bool] = False
     _needs_elevation: ClassVar[bool] = True
+    #: Whether it reads no weather, and so predicts on a bare grid.
+    _is_timeless: ClassVar[bool] = False
+    #: What an analysis conditions on, if not the target.
+    _analysed: ClassVar[str | None] = None
 
     @property
     def _fits_in_parallel(self) -> bool:

@@ -40,9 +40,16 @@ FAMILIES = {
         Family(gumbel.GumbelSpec, Posterior, gumbel.PRESETS, "gumbel._fit", "_gumbel"),
         Family(emos.EmosSpec, emos_fitted.Emos, emos.EMOS_PRESETS, "emos._regression", "_emos"),
         Family(emos.BmaSpec, emos_fitted.Bma, emos.BMA_PRESETS, "emos._averaging", "_emos"),
-        Family(maxstable.MaxStableSpec, maxstable_fitted.MaxStable, maxstable.PRESETS, "maxstable._fit", "_maxstable", "_maxstable"),
+        Family(
+            maxstable.MaxStableSpec,
+            maxstable_fitted.MaxStable,
+            maxstable.PRESETS,
+            "maxstable._fit",
+            "_maxstable",
+            "_maxstable",
+        ),
         Family(angular.AngularSpec, angular_fitted.Angular, angular.PRESETS, "angular._fit", "_angular", "_angular"),
-        Family(dynamic.DynamicSpec, dynamic_fitted.Dynamic, dynamic.PRESETS, "dynamic._fit", "_dynamic"),
+        Family(dynamic.DynamicSpec, dynamic_fitted.Dynamic, dynamic.PRESETS, "dynamic._fit", "_dynamic", "_dynamic"),
     )
 }
 PRESETS = {name: spec for family in FAMILIES.values() for name, spec in family.presets.items()}

@@ -69,4 +69,4 @@ def _rose(figure: Figure, place: tuple[int, int, int], observed: xr.DataArray, d
     ax.set_title(f"{name[:20].strip()} ({values.size})", fontsize=7, parse_math=False)
 
 
-FIGURES = {"return_levels": return_levels, "wind_roses": wind_roses}
+FIGURES = {"return-levels": return_levels, "wind-roses": wind_roses}

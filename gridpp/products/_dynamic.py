@@ -87,7 +87,9 @@ def forecast(fitted: Dynamic, request: Request) -> Forecast:
     }
     timed = {f"input {name}": over_members(values, sizes) for name, values in inputs.items()}
     cases = BlockCases(fitted, data, sizes, chunks, calibration.law, places, timed, series, _DEPTH)
-    origin = Origin([data], f"{fitted.size} posterior draws" + " and the drift" * ("time" in fitted.draws.dims), law_name=None)
+    origin = Origin(
+        [data], f"{fitted.size} posterior draws" + " and the drift" * ("time" in fitted.draws.dims), law_name=None
+    )
     return Forecast(fitted, cases, DynamicLaw(calibration, hours), origin)
 
 

@@ -193,6 +193,8 @@ class Forecast:
         crps, pit = self._evaluate([CRPS, CDF], observed)
         words, more = "probability integral transform", {}
         if self._law.atom is not None:
+            if self._law.atom > 0:  # a report below the threshold counts as censored
+                pit = self._evaluate([CDF], observed.clip(min=self._law.atom))[0]
             low = da.where(observed.data <= self._law.atom, np.float32(0), pit)
             pit = _rounding.randomised(low, pit, observed, seed) if "station" in observed.dims else pit
             words += f", randomised at {self._law.atom:g}" * ("station" in observed.dims)

@@ -150,7 +150,7 @@ class Plan:
         if not parts:
             raise InputError(f"{spec.name} predicts only at its training stations, and no test station is one.")
         if analysis:
-            _check_others(test, getattr(spec, "_analysed", target), parts)
+            _check_others(test, spec._analysed or target, parts)
         if lost := sorted(set(test.station.values) - {name for fold in parts for name in fold.predicts}):
             warn(f"test station {some(lost)} has no training record, which {spec.name} needs, and is left out.")
         if thresholds is THRESHOLDS and test[target].attrs.get("units") != SPEED:
@@ -196,7 +196,7 @@ class Plan:
         options = {name: True for name in ("analysis", "drop_gross_errors") if getattr(job, name)}
         if job.analysis:
             scheme += ", given the others' reports"
-            given = getattr(spec, "_analysed", job.target)
+            given = spec._analysed or job.target
             attrs[ANALYSIS] = f"conditioned on the {given} observed at the test stations outside each fold"
         attrs |= {
             "history": f"gridpp {__version__}: cross-validation in {len(parts)} folds",

@@ -14,7 +14,9 @@ SPEC = 'preset = "dgop"\ncovariates = ["elevation"]\nwarmup = 50\nthin = 3\n'
 def test_from_a_table_to_a_grid(run):
     TABLE.head(time=48).to_netcdf("table.nc")
     Path("spec.toml").write_text(SPEC)
-    assert "location_elevation" in run("fit table.nc --model spec.toml --target wind --draws 100 --workers 1 -o model.nc")
+    assert "location_elevation" in run(
+        "fit table.nc --model spec.toml --target wind --draws 100 --workers 1 -o model.nc"
+    )
     model = gridpp.fit("table.nc", "spec.toml", target="wind", draws=100)
     xr.testing.assert_allclose(gridpp.load("model.nc").posterior, model.posterior)
     assert 0.3 < json.loads(run("info model.nc --json"))["parameters"]["power"]["mean"] < 0.7

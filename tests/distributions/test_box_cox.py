@@ -15,7 +15,9 @@ def test_the_mixture_agrees_with_fine_integration(power, threshold):
     law = BoxCoxMixture(means, sds, powers, weights, 3.0, threshold)
 
     def cdf(y):
-        return sum(w * stats.norm.cdf(special.boxcox(y / 3, p), m, s) for w, p, m, s in zip(weights, powers, means, sds))  # noqa: B905
+        return sum(
+            w * stats.norm.cdf(special.boxcox(y / 3, p), m, s) for w, p, m, s in zip(weights, powers, means, sds)
+        )  # noqa: B905
 
     observed = np.array([0.0, 0.3, 2.0, 30.0, 5.0, 9.0])
     edges = np.unique(np.r_[0, threshold, observed, np.geomspace(1e-5, 1e4, 20_000)])

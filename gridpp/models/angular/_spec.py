@@ -70,7 +70,6 @@ class AngularSpec(Spec):
     name: str = field(default="custom", compare=False)
 
     _family = "angular"
-    #: It reads no weather, so it predicts on a bare grid.
     _is_timeless = True
     _analysed = DIRECTION
 

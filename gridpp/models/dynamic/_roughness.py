@@ -49,7 +49,9 @@ def _from_table(table: xr.Dataset, target: str) -> np.ndarray:
                 "sensible_heat_flux, temperature and pressure); or give roughness in m."
             )
         values, (low, high, units) = by_station(name, table[name], table), _RANGES.get(name, (-np.inf, np.inf, ""))
-        if units == "m/s" and not re.fullmatch(r"(m[ .]?(/ ?s|s[*^]*-1))?", given := table[name].attrs.get("units", "")):
+        if units == "m/s" and not re.fullmatch(
+            r"(m[ .]?(/ ?s|s[*^]*-1))?", given := table[name].attrs.get("units", "")
+        ):
             raise InputError(f"{name} has units {given!r}. The roughness needs it in m/s.")
         if (wrong := (values < low) | (values > high)).any():
             raise InputError(f"{name} holds {values[wrong][0]:g}. The roughness needs it in {units}.")

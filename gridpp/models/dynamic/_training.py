@@ -66,7 +66,9 @@ def prepare(table: xr.Dataset, spec: DynamicSpec, target: str) -> Training:
     power = None if isinstance(spec.power, str) else spec.power
     drift = Drift.of(spec, terms, step)
     # An absent predictor goes with a missing value, so what stands in for it alters nothing but the discounting.
-    posterior = Posterior(logs, censored, ~used, np.nan_to_num(design), hours, drift, power, points, scaled_spread, nugget)
+    posterior = Posterior(
+        logs, censored, ~used, np.nan_to_num(design), hours, drift, power, points, scaled_spread, nugget
+    )
     summary = _records.summary(table, complete.T) | {"censored": int(censored.sum()), "missing": int((~used).sum())}
     summary["covariate_units"] = {name: str(table[name].attrs.get("units", "")) for name in values if name in table}
     return Training(posterior, constants, summary)

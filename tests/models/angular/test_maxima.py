@@ -221,7 +221,7 @@ def test_the_papers_models_survive_a_file(angular, maxima, tmp_path):
         xr.testing.assert_identical(loaded.predict(table).to_dataset(), model.predict(table).to_dataset())
         with pytest.raises(InputError, match="needs coast"):
             model.predict(grid())
-    assert len(loaded.plot("wind_roses").axes) == 13 and model.posterior.sizes["draw"] == 25
+    assert len(loaded.plot("wind-roses").axes) == 13 and model.posterior.sizes["draw"] == 25
 
 
 @pytest.mark.parametrize(

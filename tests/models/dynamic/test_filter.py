@@ -109,7 +109,9 @@ def test_latent_values_are_drawn_from_their_dense_conditional_law(name):
     table, spec, posterior, state = case(name, trend_discount=0.8)
     steps, size = kalman(table, spec, posterior, state, state.x)[1], state.x.size
     precision, rng = np.random.default_rng(0).uniform(1, 4, len(STEPS)), np.random.default_rng(1)
-    errors = np.array([[s["e"] for s in kalman(table, spec, posterior, state, x.reshape(-1, 5))[1]] for x in np.eye(size)])
+    errors = np.array(
+        [[s["e"] for s in kalman(table, spec, posterior, state, x.reshape(-1, 5))[1]] for x in np.eye(size)]
+    )
     errors = errors.reshape(size, size)
     joint = errors @ block_diag(*(p * np.linalg.inv(s["q"]) for p, s in zip(precision, steps, strict=True))) @ errors.T
     latent = np.isin(np.arange(size), [0, 11, 12, 13, 16, 30, 54])
@@ -129,13 +131,17 @@ def test_latent_values_are_drawn_from_their_dense_conditional_law(name):
         drawn.append(x.ravel()[latent])
     np.testing.assert_allclose(np.mean(drawn, axis=0) / sd, expected.mean(axis=0) / sd, atol=0.05)
     np.testing.assert_allclose(np.cov((drawn / sd).T), np.cov((expected / sd).T), atol=0.05)
-    np.testing.assert_allclose(pulled, [np.linalg.solve(s["sigma"], v) for s, v in zip(steps, x, strict=True)], atol=1e-3)
+    np.testing.assert_allclose(
+        pulled, [np.linalg.solve(s["sigma"], v) for s, v in zip(steps, x, strict=True)], atol=1e-3
+    )
 
 
 def test_the_chain_samples_the_censored_posterior():
     """Importance sampling of the plain censored likelihood, which knows no filter and no latent value."""
     table = drifting_table(4, 14, seed=1, missing=0.25)
-    model = gridpp.fit(table, gridpp.preset("mos").replace(harmonic=False, threshold=0.5, thin=2), target="wind", draws=2000)
+    model = gridpp.fit(
+        table, gridpp.preset("mos").replace(harmonic=False, threshold=0.5, thin=2), target="wind", draws=2000
+    )
     used = table.wind.notnull().values
     y, f = table.wind.values[used], stats.zscore(table.forecast.mean("member").values[used])
     assert 0.15 < np.mean(y <= 0.5) < 0.6

@@ -215,7 +215,9 @@ def test_the_roughness_is_recovered_from_the_profile_or_the_fluxes():
     np.testing.assert_allclose(np.exp(Roughness.estimated(table, "wind").logs[:, 2]), expected, rtol=1e-9)
     u, density = table.friction_velocity, 1e5 / (287.05 * 290)
     heat = -density * 1005 * 290 * u**3 / (0.4 * 9.81 * table.obukhov_length)
-    fluxes = table[["wind"]].assign(momentum_flux=density * u**2, sensible_heat_flux=heat, temperature=290, pressure=1e5)
+    fluxes = table[["wind"]].assign(
+        momentum_flux=density * u**2, sensible_heat_flux=heat, temperature=290, pressure=1e5
+    )
     np.testing.assert_allclose(np.exp(Roughness.estimated(fluxes, "wind").logs[:, 2]), expected, rtol=1e-9)
     with pytest.raises(InputError, match=r"pressure holds 1000.*Pa"):
         Roughness.estimated(fluxes.assign(pressure=1000), "wind")
@@ -237,7 +239,9 @@ def test_the_roughness_is_kriged_to_new_sites(tmp_path):
 
 
 def twins(table):
-    return table.assign_coords({name: table[name].where(table.station != "001", table[name][0]) for name in ("lon", "lat")})
+    return table.assign_coords(
+        {name: table[name].where(table.station != "001", table[name][0]) for name in ("lon", "lat")}
+    )
 
 
 @pytest.mark.parametrize(
