@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from gridpp import verify
     from gridpp._model import Model, fit, load, pymc_model
     from gridpp._rolling import rolling
+    from gridpp.cluster._client import connect
+    from gridpp.demo._examples import example
     from gridpp.io._output import write
     from gridpp.io.archives._archive import open_archive
     from gridpp.io.stations._maxima import annual_maxima
@@ -45,6 +47,8 @@ __all__ = [
     "Normal",
     "__version__",
     "annual_maxima",
+    "connect",
+    "example",
     "fit",
     "load",
     "open_archive",
@@ -61,6 +65,8 @@ __all__ = [
 _HOMES = {
     "_model": ("Model", "fit", "load", "pymc_model"),
     "_rolling": ("rolling",),
+    "cluster._client": ("connect",),
+    "demo._examples": ("example",),
     "io.archives._archive": ("open_archive",),
     "io._output": ("write",),
     "io.stations._maxima": ("annual_maxima",),

@@ -1,5 +1,6 @@
 """The errors and warnings that users meet."""
 
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -29,7 +30,10 @@ def warn(message: str, category: type[Warning] = GridppWarning) -> None:
     if (held := _held.get()) is not None:
         held.append((message, category))
     else:
-        warnings.warn(message, category, stacklevel=3)
+        level, frame = 1, sys._getframe()  # the line to show is the user's own
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith("gridpp."):
+            level, frame = level + 1, frame.f_back
+        warnings.warn(message, category, stacklevel=level)
 
 
 def is_holding() -> bool:

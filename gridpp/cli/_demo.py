@@ -24,8 +24,6 @@ def demo(
 
     Example: gridpp demo
     """
-    import xarray as xr
-
     import gridpp
     from gridpp.cluster._client import connect
     from gridpp.demo import _synthetic
@@ -47,16 +45,11 @@ def demo(
     grid = _synthetic.grid(seed)
     archive = _synthetic.archive(grid, 184, seed)
     table = _synthetic.table(grid, archive, 60, seed)
-    seasons = [
-        _synthetic.archive(grid, 184, 10_000 * (seed + 1) + year).assign_coords(
-            time=xr.date_range(f"{year}-05-01", periods=184)
-        )
-        for year in range(2016, 2020)
-    ]
+    earlier = _synthetic.seasons(grid, range(2016, 2020), seed)
     for dataset, path, kind in (
         (grid, grid_file, "grid"),
         (archive, archive_file, "archive"),
-        (xr.concat(seasons, "time", data_vars="minimal").chunk(time=92), earlier_file, "archive"),
+        (earlier.chunk(time=92), earlier_file, "archive"),
         (table, table_file, "table"),
     ):
         gridpp.write(dataset.assign_attrs({**stamp(kind), JOB: job}), path, overwrite=True)

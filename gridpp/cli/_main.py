@@ -29,7 +29,7 @@ for command in (
     _export.export,
     _run.run,
 ):
-    app.command()(command)
+    app.command(short_help=str(command.__doc__).partition("\n")[0])(command)
 
 
 def _print_version(wanted: bool) -> None:

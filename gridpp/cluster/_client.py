@@ -28,7 +28,7 @@ _TLS_FILES = {
 
 @contextmanager
 def connect(workers: int | None = None, scheduler: str | None = None, files: Iterable[object] = ()) -> Iterator[Client]:
-    """A client that is Dask's default within the block.
+    """A `distributed.Client` that is Dask's default within a `with` block.
 
     It joins the cluster at the address `scheduler`, whose workers must have this version of gridpp and see `files`
     (paths or patterns). Or else it starts `workers` single-threaded processes (by default one a usable core and GB)

@@ -65,7 +65,7 @@ def grid(seed: int = 0) -> xr.Dataset:
     plain = np.interp(lat, [48, 50.5, 52, 54], [470, 250, 70, 25])
     hills = sum(top * np.exp(-(((lon - x) / dx) ** 2) - ((lat - y) / dy) ** 2) for x, y, dx, dy, top in _HILLS)
     alps = 1500 / (1 + np.exp((lat - np.interp(lon, [5, 7, 10, 16], [45, 46.5, 47.45, 47.7])) / 0.13))
-    roughness = 0.13 * _smooth_noise(rng, lon.shape, 0.9) + 0.13 * _smooth_noise(rng, lon.shape, 3)
+    roughness = 0.13 * smooth_noise(rng, lon.shape, 0.9) + 0.13 * smooth_noise(rng, lon.shape, 3)
     height = inland * (plain + hills + alps) * np.exp(roughness)
 
     terrain = {"standard_name": "surface_altitude", "units": "m", "grid_mapping": "rotated_pole"}
@@ -90,14 +90,14 @@ def archive(grid: xr.Dataset, days: int, seed: int = 0) -> xr.Dataset:
     north = np.linspace(0, 1, shape[1], dtype="float32")[:, None]
     east = np.linspace(0, 1, shape[2], dtype="float32")
 
-    vmax = 8.6 * np.exp(0.3 * _weather(rng, shape)) * (1 + 0.1 * np.exp(-height / 20))
+    vmax = 8.6 * np.exp(0.3 * weather(rng, shape)) * (1 + 0.1 * np.exp(-height / 20))
     for peak in np.arange(min(4, days // 2), days + 3, 24) + rng.uniform(-0.4, 0.4):
         track, slope, strength = rng.uniform(0.35, 0.8), rng.uniform(-0.2, 0.3), rng.uniform(26, 31)
         for day in range(max(0, int(peak) - 3), min(days, int(peak) + 5)):
             shift = 0.3 * (day - peak)
             core = np.exp(-(((east - 0.5 - shift) / 0.3) ** 2) - ((north - track - slope * shift) / 0.2) ** 2)
             vmax[day] += core * (strength - 0.6 * vmax[day] - 5)
-    vmean = vmax * (0.35 + 0.14 * np.exp(-height / 60)) * np.exp(0.26 * _weather(rng, shape))
+    vmean = vmax * (0.35 + 0.14 * np.exp(-height / 60)) * np.exp(0.26 * weather(rng, shape))
     vmean = np.minimum(vmean, 0.7 * vmax)
 
     def speed(values: np.ndarray, name: str) -> tuple:
@@ -116,6 +116,16 @@ def archive(grid: xr.Dataset, days: int, seed: int = 0) -> xr.Dataset:
     )
 
 
+def seasons(grid: xr.Dataset, years: range, seed: int = 0) -> xr.Dataset:
+    """An archive of May to October in these years."""
+    parts = [archive(grid, 184, 10_000 * (seed + 1) + year) for year in years]
+    parts = [
+        part.assign_coords(time=xr.date_range(f"{year}-05-01", periods=184))
+        for part, year in zip(parts, years, strict=True)
+    ]
+    return xr.concat(parts, "time", data_vars="minimal", coords="minimal", compat="override")
+
+
 def table(grid: xr.Dataset, archive: xr.Dataset, stations: int, seed: int = 0) -> xr.Dataset:
     """Stations whose gusts follow spatbhm-plus, with invented coefficients.
 
@@ -123,7 +133,7 @@ def table(grid: xr.Dataset, archive: xr.Dataset, stations: int, seed: int = 0) -
     """
     check_count("stations", stations, least=2)
     rng = np.random.default_rng([seed, 2])
-    rows, columns = np.unravel_index(_sites(grid, stations, rng), grid["HSURF"].shape)
+    rows, columns = np.unravel_index(sites(grid, stations, rng), grid["HSURF"].shape)
     at = {"rlat": xr.DataArray(rows, dims="station"), "rlon": xr.DataArray(columns, dims="station")}
     lon, lat = (grid[name].to_numpy()[rows, columns] + rng.uniform(-0.015, 0.015, stations) for name in ("lon", "lat"))
     model_elevation = grid["HSURF"].to_numpy()[rows, columns].astype(float)
@@ -170,7 +180,7 @@ def table(grid: xr.Dataset, archive: xr.Dataset, stations: int, seed: int = 0) -
     )
 
 
-def _sites(grid: xr.Dataset, count: int, rng: np.random.Generator) -> np.ndarray:
+def sites(grid: xr.Dataset, count: int, rng: np.random.Generator) -> np.ndarray:
     """Flat numbers of land cells in and around Germany, spread about as evenly as a real network."""
     lon, lat, height = (grid[name].to_numpy().ravel() for name in ("lon", "lat", "HSURF"))
     land = np.flatnonzero((height > 0) & (lon > 6) & (lon < 14.8) & (lat > 47.4) & (lat < 54.9))
@@ -184,15 +194,15 @@ def _sites(grid: xr.Dataset, count: int, rng: np.random.Generator) -> np.ndarray
     return land[~free]
 
 
-def _smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], width: float | tuple[float, ...]) -> np.ndarray:
+def smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], width: float | tuple[float, ...]) -> np.ndarray:
     noise = gaussian_filter(rng.standard_normal(shape, dtype="float32"), width, mode="wrap")
     return (noise - noise.mean()) / noise.std()
 
 
-def _weather(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    """Standard normal patterns that span a few hundred km and last a day or two."""
+def weather(rng: np.random.Generator, shape: tuple[int, ...], memory: float = 0.7) -> np.ndarray:
+    """Standard normal patterns that span a few hundred km, and are smoothed over `memory` steps."""
     days, rows, columns = shape
-    coarse = _smooth_noise(rng, (days, 40, 32), (0.7, 4, 4))[:, :28, :21]
+    coarse = smooth_noise(rng, (days, 40, 32), (memory, 4, 4))[:, :28, :21]
 
     def stretch(old: int, new: int) -> np.ndarray:
         return np.array([np.interp(np.linspace(0, old - 1, new), np.arange(old), unit) for unit in np.eye(old)], "f4")

@@ -1,7 +1,9 @@
 """The figures that a model's family draws of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from importlib import import_module
+from io import BytesIO
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -17,7 +19,22 @@ def figures_of(fitted: Fitted) -> dict[str, Callable[[Any], Figure]]:
 
 
 def family_figure(fitted: Fitted, name: str) -> Figure:
-    figure = figures_of(fitted)[name](fitted)
-    if note := fitted.attrs.get(DATA_NOTE):
-        figure.supxlabel(note, fontsize="small", color="firebrick", wrap=True)
+    return finished(figures_of(fitted)[name](fitted), fitted.attrs)
+
+
+def finished(figure: Figure, attrs: Mapping[Any, Any]) -> Figure:
+    """With the note on synthetic data, if there is one, and ready for a notebook."""
+    if note := attrs.get(DATA_NOTE):
+        figure.supxlabel(note, fontsize="small", fontweight="bold", color="firebrick", wrap=True)
+    return showable(figure)
+
+
+def showable(figure: Figure) -> Figure:
+    """A notebook draws a figure that pyplot does not know only if it offers its own image."""
+    figure._repr_png_ = partial(_png, figure)  # type: ignore[attr-defined]
     return figure
+
+
+def _png(figure: Figure) -> bytes:
+    figure.savefig(buffer := BytesIO(), format="png", bbox_inches="tight")
+    return buffer.getvalue()

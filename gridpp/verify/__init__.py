@@ -11,7 +11,7 @@ from gridpp.verify._compare import compare
 from gridpp.verify._crossval import crossval
 from gridpp.verify._ensembles import crps_ensemble, energy_score, rank_histogram, variogram_score
 from gridpp.verify._parametric import crps_parametric
-from gridpp.verify._report import write_report
+from gridpp.verify._report import plot_skill, write_report
 from gridpp.verify._scores import angular_distance, brier_score, error_scores, interval_scores, quantile_score
 from gridpp.verify._shape import gev_shape
 from gridpp.verify._skill import skill_score, stratify
@@ -30,6 +30,7 @@ __all__ = [
     "gev_shape",
     "interval_scores",
     "pit_histogram",
+    "plot_skill",
     "quantile_decomposition",
     "quantile_score",
     "rank_histogram",

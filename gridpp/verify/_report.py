@@ -77,12 +77,31 @@ def write_report(
     return scores
 
 
+def plot_skill(scores: xr.Dataset) -> "Figure":
+    """Box plots of the stations' skill, from the result of `compare`: median, quartiles, and 5 and 95 %."""
+    from gridpp.plot._models import finished
+    from gridpp.verify import _figures
+
+    if not isinstance(scores, xr.Dataset) or "station_skill" not in scores:
+        raise InputError("skill is plotted from the result of compare. Give that.")
+    figure = _figures.skill_boxes(_shown_skill(scores), scores.model.values.tolist())
+    figure.axes[0].set_title(f"Skill at {scores.sizes['station']} stations against {scores.attrs['reference']}")
+    return finished(figure, scores.attrs)
+
+
+def _shown_skill(scores: xr.Dataset) -> xr.DataArray:
+    labels = scores.model.values.tolist()
+    compared = [label for label in labels if label != scores.attrs["reference"]] or labels
+    return scores.station_skill.sel(model=compared).dropna("score", how="all")
+
+
 def _page(aligned: Aligned, scores: xr.Dataset, station: str | None) -> Iterator[str]:
     from gridpp.verify import _figures
 
     labels, (overview, *details) = list(aligned.forecasts), tables(scores)
-    compared = [label for label in labels if label != aligned.reference] or labels
-    skill, example = scores.station_skill.sel(model=compared).dropna("score", how="all"), aligned.forecasts[compared[0]]
+    skill = _shown_skill(scores)
+    compared = skill.model.values.tolist()
+    example = aligned.forecasts[compared[0]]
     main, against = scores.score.values[-1], scores.attrs["reference"]
     yield from (_HEAD, f"<p>{escape(headline(scores))}</p>")
     yield from (f'<p class="note">{escape(note)}</p>' for note in notes(scores))
