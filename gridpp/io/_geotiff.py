@@ -194,7 +194,8 @@ def write_geotiff(
             with rasterio.open(plain, "r+") as image:
                 image.descriptions, image.units = names, [str(attrs.get("units", ""))] * len(names)
                 image.update_tags(**tags)
-            overviews = "nearest" if "flag_values" in attrs else "average"
+            is_direction = attrs.get("standard_name") == "wind_from_direction"
+            overviews = "nearest" if "flag_values" in attrs or is_direction else "average"
             options = {"compress": "deflate", "predictor": "yes", "resampling": overviews, "bigtiff": "if_safer"}
             rasterio.shutil.copy(plain, optimised, driver="COG", blocksize=256, **options)
             with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.open(optimised) as image:

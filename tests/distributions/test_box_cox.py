@@ -16,8 +16,9 @@ def test_the_mixture_agrees_with_fine_integration(power, threshold):
 
     def cdf(y):
         return sum(
-            w * stats.norm.cdf(special.boxcox(y / 3, p), m, s) for w, p, m, s in zip(weights, powers, means, sds)
-        )  # noqa: B905
+            w * stats.norm.cdf(special.boxcox(y / 3, p), m, s)
+            for w, p, m, s in zip(weights, powers, means, sds, strict=True)
+        )
 
     observed = np.array([0.0, 0.3, 2.0, 30.0, 5.0, 9.0])
     edges = np.unique(np.r_[0, threshold, observed, np.geomspace(1e-5, 1e4, 20_000)])

@@ -36,7 +36,7 @@ class Chain(NamedTuple):
 def start(posterior: Posterior, seed: np.random.SeedSequence) -> Start:
     """Near the mode, by a few rounds of stochastic EM. A random walk would take long to find so narrow a peak."""
     rng, size = np.random.default_rng(seed), len(posterior.names)
-    low, high = posterior.limits + [[3 * _DIFFERENCE], [-3 * _DIFFERENCE]]
+    low, high = posterior.limits + _DIFFERENCE * np.array([[3], [-3]])
     with single_blas_thread(), np.errstate(all="ignore"):
         state = posterior.at(posterior.guess())
 
