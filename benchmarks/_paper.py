@@ -3,17 +3,11 @@
 import numpy as np
 import xarray as xr
 
-import gridpp
+from gridpp.demo import _paper
 
 
 def paper_table(data, period="training"):
-    folder = data / "gust_stations"
-    return gridpp.read_stations(
-        [folder / "used_stations.csv", folder / "COSMO-REA6_HSURF_stations.csv"],
-        gust=folder / f"fx_{period}.csv",
-        vmax=folder / f"vmax_{period}.csv",
-        vmean=folder / f"vmean_{period}.csv",
-    )
+    return _paper.table(data / "gust_stations", period)
 
 
 def interpolated_archive(table, grid):

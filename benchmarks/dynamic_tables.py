@@ -25,9 +25,9 @@ def main(part):
         windows = [(table.isel(time=slice(k - 8, k)), table.isel(time=slice(k, k + 8))) for k in (8, 16)]
         table_2(windows, "wind", covariates=COVARIATES)
     elif part == "gusts":
-        table_2(gust_windows("evaluation", (70, 110)), "gust", predictor="vmax", covariates=COVARIATES)
+        table_2(gust_windows("evaluation", (70, 100)), "gust", predictor="vmax", covariates=COVARIATES)
     else:
-        windows = gust_windows("training", (110,))
+        windows = gust_windows("training", (75,))
         for settings in ({}, {"discount_hours": 1}, {"predictor_power": 0.5}):
             print(settings)
             table_2(windows, "gust", ["dgop"], predictor="vmax", covariates=COVARIATES, **settings)

@@ -27,7 +27,6 @@ from gridpp.io._training import screened_table
 from gridpp.io.archives._archive import open_archive
 from gridpp.models._base import Fitted, Spec
 from gridpp.models._records import observed, step_hours
-from gridpp.models.dynamic._fitted import Dynamic
 from gridpp.products._forecast import checked_requests
 
 _Source = str | PathLike[str] | xr.Dataset
@@ -199,7 +198,6 @@ def _fit(job: _Job, first: Any, last: Any) -> Result:
             fitted = fit_table(table, job.spec, job.target, job.draws, "auto", seed)._fitted
     except InputError as error:
         raise InputError(f"the window from {label(first)} to {label(last)}: {error}") from error
-    if isinstance(fitted, Dynamic):  # all fits are held at once, and their paths would fill the memory
-        fitted = fitted.for_later_times()
+    fitted = fitted.for_later_times()  # all fits are held at once
     # A window's own gaps could hide the table's step.
     return replace(fitted, training=fitted.training | {"step_hours": step_hours(job.table)}), notices

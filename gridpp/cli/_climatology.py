@@ -90,11 +90,11 @@ def _planned(forecast: "Forecast", **settings: Any) -> tuple["Pass", "Callable[[
 
     from gridpp.products._classes import WARNING_LEVELS
     from gridpp.products._climatology import RETURN_PERIODS, planned
-    from gridpp.products._forecast import _numbers
+    from gridpp.products._forecast import checked_numbers
 
     forecast._law.check_climatology()
     for name, default in (("thresholds", WARNING_LEVELS), ("return_periods", RETURN_PERIODS)):
-        settings[name] = np.unique(_numbers(settings.get(name, default), name))
+        settings[name] = np.unique(checked_numbers(settings.get(name, default), name))
     return planned(cast("Posterior", forecast._fitted), forecast._cases, forecast._origin.sources, **settings)
 
 

@@ -1,6 +1,7 @@
 """The station data of Ertz and Friederichs (2025), and an archive interpolated from them."""
 
 from pathlib import Path
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -23,16 +24,16 @@ def read(folder: Path, stand_in: xr.Dataset) -> tuple[xr.Dataset, ...]:
     files = folder if (folder / "used_stations.csv").exists() else folder / "gust_stations"
     if not (files / "used_stations.csv").exists():
         raise InputError(f"{folder} does not hold the paper's data. Get them with `gridpp fetch paper-data {folder}`.")
-    train, test = (table(files, period) for period in ("training", "evaluation"))
+    train, test = (table(files, period, hours="13-18", months="5-10") for period in ("training", "evaluation"))
     terrain = folder / "germany_grid" / "grid.nc"
     grid = as_grid(terrain if terrain.exists() else stand_in.assign_attrs({DATA_NOTE: "The terrain is synthetic."}))
     return train, test, open_archive(interpolated(test, grid))
 
 
-def table(files: Path, period: str) -> xr.Dataset:
+def table(files: Path, period: str, **window: Any) -> xr.Dataset:
     lists = [files / "used_stations.csv", files / "COSMO-REA6_HSURF_stations.csv"]
     gust, vmax, vmean = (files / f"{name}_{period}.csv" for name in ("fx", "vmax", "vmean"))
-    return read_stations(lists, gust=gust, vmax=vmax, vmean=vmean, hours="13-18", months="5-10")
+    return read_stations(lists, gust=gust, vmax=vmax, vmean=vmean, **window)
 
 
 def interpolated(stations: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:

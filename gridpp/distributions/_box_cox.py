@@ -63,7 +63,7 @@ class BoxCoxMixture:
         return self.powers.reshape(-1, *[1] * (self.means.ndim - 1))
 
     def _sum(self, values: np.ndarray) -> np.ndarray:
-        return sum(weight * part for weight, part in zip(self.weights, values, strict=True))
+        return np.tensordot(self.weights, values, 1)
 
     def _scores(self, y: np.ndarray | float) -> np.ndarray:
         return (transformed(y / self.unit, self._powers) - self.means) / self.sds
@@ -116,7 +116,7 @@ class BoxCoxMixture:
         inside, power = np.clip(y, low, high), min(float(self.weights @ self.powers), 0.5)
         edges = [transformed(edge / self.unit, power) for edge in (low, inside, high)]
         total = np.abs(y - inside)
-        for side, start, end in ((1, *edges[:2]), (-1, *edges[1:])):
+        for side, start, end in ((1, edges[0], edges[1]), (-1, edges[1], edges[2])):
             for node, weight in _CRPS_RULE:
                 at = restored(start + (end - start) * node, power)
                 beyond = self._sum(ndtr(side * self._scores(self.unit * at)))

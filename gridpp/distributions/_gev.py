@@ -31,6 +31,13 @@ def cdf(x: np.ndarray, shape: np.ndarray) -> np.ndarray:
     return np.exp(-_minus_log_cdf(x, shape))
 
 
+def log_density(x: np.ndarray, location: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """Of a law with these parameters: −∞ outside its support, and NaN where x is."""
+    level = to_gumbel((x - location) * np.exp(-log_scale), shape)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.where(np.isinf(level), -np.inf, -log_scale - (1 + shape) * level - np.exp(-level))
+
+
 def quantile(p: np.ndarray, shape: np.ndarray) -> np.ndarray:
     return from_gumbel(-np.log(-np.log(p)), shape)
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gamma
 
 from gridpp.distributions import _gev
 
@@ -29,8 +28,7 @@ class GevMixture:
         return self.scales.mean(axis=0)
 
     def mean(self) -> np.ndarray:
-        shapes = np.where(np.abs(self.shapes) < 1e-7, 1e-7, self.shapes)
-        return (self.locations + self.scales * (gamma(1 - shapes) - 1) / shapes).mean(axis=0)
+        return (self.locations + self.scales * _gev.mean(self.shapes)).mean(axis=0)
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
         return np.array([_gev.cdf(self._standard(row), self.shapes).mean(axis=0) for row in np.atleast_2d(x)])
@@ -70,12 +68,3 @@ class GevMixture:
 
     def _integral(self, x: np.ndarray) -> np.ndarray:
         return (self.scales * _gev.integral(self._standard(x), self.shapes, 1)).mean(axis=0)
-
-
-def log_density(x: np.ndarray, location: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """Of one GEV law: −∞ outside its support, and NaN where x is."""
-    shape = np.where(np.abs(shape) < 1e-12, 1e-12, shape)
-    w = shape * (x - location) * np.exp(-log_scale)
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        level = np.log1p(w) / shape
-        return np.where(w <= -1, -np.inf, -log_scale - (1 + shape) * level - np.exp(-level))

@@ -141,6 +141,10 @@ class Fitted(Generic[S]):
     def __dask_tokenize__(self) -> str:
         return self.fingerprint
 
+    def for_later_times(self) -> Self:
+        """Without what only forecasts within the training period need."""
+        return self
+
     def headline(self) -> str:
         """What kind of model it is, in a few words."""
         raise NotImplementedError

@@ -13,8 +13,8 @@ from gridpp.io._format import JOB, KIND
 from gridpp.io._geotiff import reproject, target_crs, write_geotiff
 from gridpp.io._output import write
 from gridpp.io._plain_file import check_free
-from gridpp.plot._maps import is_direction, positions
-from gridpp.plot._selection import describe, given, opened, select, variables
+from gridpp.plot._maps import caption, is_direction, positions
+from gridpp.plot._selection import given, opened, select, variables
 
 _MOST_BANDS = 2000
 _OF_THE_SOURCE = (JOB, "Conventions", "coordinates", "grid_mapping", "_FillValue", "scale_factor", "add_offset")
@@ -78,7 +78,7 @@ def _bands(field: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
     field = field.assign_coords({dim: field[dim] for dim in others}).transpose(*others, ...)
     labels = field.isel(dict.fromkeys(places, 0))
     labels = labels.copy(data=np.zeros(labels.shape))
-    names = [", ".join(filter(None, [str(field.name), describe(labels[at])])) for at in np.ndindex(labels.shape)]
+    names = [", ".join(filter(None, [str(field.name), caption(labels[at])])) for at in np.ndindex(labels.shape)]
     coords = {name: coord.variable for name, coord in field.coords.items() if set(coord.dims) <= places}
     values = field.data.reshape(count, *field.shape[len(others) :])
     return xr.DataArray(values, coords, ("band", *field.dims[len(others) :]), attrs=field.attrs), names

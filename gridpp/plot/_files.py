@@ -20,9 +20,9 @@ from gridpp.io._model_file import load_model
 from gridpp.io._output import read_attrs
 from gridpp.io._plain_file import check_free, replacing
 from gridpp.models._base import Fitted
-from gridpp.plot._maps import date_text, plot_map
-from gridpp.plot._models import family_figure, figures_of
-from gridpp.plot._selection import IMPLIED, by_station, describe, given, opened, select, variables
+from gridpp.plot._maps import caption, date_text, plot_map
+from gridpp.plot._models import family_figure, figures_of, showable
+from gridpp.plot._selection import IMPLIED, by_station, given, opened, select, variables
 from gridpp.products._provenance import ANALYSIS
 
 _Panel = tuple[xr.DataArray, str]  # a field, and what was done to it
@@ -71,7 +71,7 @@ def model_figure(fitted: Fitted, name: str | None, chosen: dict[str, Any]) -> Fi
     if own and not chosen and (name is None or name in own):
         return family_figure(fitted, name or next(iter(own)))
     try:
-        return _maps(data, name, chosen)
+        return showable(_maps(data, name, chosen))
     except InputError as error:
         raise InputError(f"{error}" + f" The model also has the figures {some(own)}." * bool(own)) from None
 
@@ -128,7 +128,7 @@ def _figure(groups: list[list[_Panel]], attrs: dict[Any, Any], direction: xr.Dat
         for row, panel in enumerate(group)
     }
     for number, (field, summary) in sorted(panels.items()):
-        detail = ", ".join(filter(None, [summary, describe(field)]))
+        detail = ", ".join(filter(None, [summary, caption(field)]))
         title = "\n".join(filter(None, [str(field.name), detail, _scope(attrs)]))
         noted = field.assign_attrs({DATA_NOTE: attrs[DATA_NOTE]}) if attrs.get(DATA_NOTE) else field
         _draw(noted, figure.add_subplot(rows, columns, number), title, direction)

@@ -19,6 +19,8 @@ from gridpp.plot._outlines import outlines
 _KM_PER_DEGREE = 111.2
 _PIXELS = 700  # across a map of unstructured cells
 _ARROWS = 22  # along a grid's longer side
+#: The coordinates that name the steps of a climatology.
+GROUPS = ("month", "season", "year")
 _CAPTIONED = ("quantile", "threshold", "return_period", "member", "draw")
 
 
@@ -102,13 +104,20 @@ def plot_map(
 def caption(field: xr.DataArray) -> str:
     """What has been selected from a field, in words."""
     scalars = {name: coord for name, coord in field.coords.items() if coord.ndim == 0}
-    parts = [date_text(scalars["time"].to_numpy()[()])] if "time" in scalars else []
+    if is_climatological(field):  # its date is only the middle of what it stands for
+        parts = [f"{name} {scalars[name].to_numpy()}" for name in GROUPS if name in scalars]
+    else:
+        parts = [date_text(scalars["time"].to_numpy()[()])] if "time" in scalars else []
     for name in _CAPTIONED:
         if name in scalars:
             value, units = scalars[name].item(), _units(scalars[name])
             text = f"{value:g}" if isinstance(value, float) else value
             parts.append(f"{name.replace('_', ' ')} {text} {units}".strip())
     return ", ".join(parts)
+
+
+def is_climatological(field: xr.DataArray) -> bool:
+    return "time" in field.coords and "climatology" in field["time"].attrs
 
 
 def date_text(time: object) -> str:
@@ -210,7 +219,7 @@ def _colours(field: xr.DataArray, values: np.ndarray, given: dict[str, Any]) -> 
     elif min(-low, high) > 0.1 * (high - low):
         cmap, low, high = "RdBu_r", -max(-low, high), max(-low, high)
     else:
-        cmap = "YlGnBu"
+        cmap = "RdYlBu_r" if _units(field) in ("K", "degC", "°C", "degree_Celsius") else "YlGnBu"
     limits = {} if "norm" in given else {"vmin": low, "vmax": high}
     if given.get("vmin") is not None and "vmax" not in given and given["vmin"] >= high:
         limits["vmax"] = given["vmin"] + 1

@@ -14,7 +14,7 @@ from gridpp.io._model_file import load_model
 from gridpp.io._output import open_stored, read_attrs
 from gridpp.io.archives._grid import static_fields
 from gridpp.models._base import Fitted
-from gridpp.plot._maps import caption, date_text, positions
+from gridpp.plot._maps import GROUPS, date_text, is_climatological, positions
 
 #: A choice along one of these dimensions implies the variable whose name ends like this.
 IMPLIED = {
@@ -23,7 +23,6 @@ IMPLIED = {
     "return_period": ("return_level",),
     "member": ("_member",),
 }
-_GROUPS = ("month", "season", "year")
 
 
 @contextmanager
@@ -86,13 +85,8 @@ def variables(data: xr.Dataset, variable: str | None, chosen: dict[str, Any]) ->
     if not fitting:
         flags = " and ".join(map(_flag, wanted))
         raise InputError(f"none of {some(names)} takes {flags}. Leave that out, or compute it first.")
-    ending = (
-        IMPLIED[wanted[0]]
-        if wanted
-        else "return_level"
-        if "block" in data.attrs and "return_level" in data
-        else "_mean"
-    )
+    is_maxima = "block" in data.attrs and "return_level" in data
+    ending = IMPLIED[wanted[0]] if wanted else "return_level" if is_maxima else "_mean"
     usual = (data.attrs.get("target"), "gust", "vmax", "HSURF")
     return [min(fitting, key=lambda name: (not name.endswith(ending), name not in usual))]
 
@@ -105,21 +99,9 @@ def select(field: xr.DataArray, chosen: dict[str, Any]) -> xr.DataArray:
     return field
 
 
-def describe(field: xr.DataArray) -> str:
-    """What has been selected from a field, in words."""
-    if not _is_climatological(field):
-        return caption(field)
-    group = [f"{name} {field[name].to_numpy()}" for name in _GROUPS if name in field.coords and field[name].ndim == 0]
-    return ", ".join(filter(None, [*group, caption(field.drop_vars("time"))]))
-
-
-def _is_climatological(field: xr.DataArray) -> bool:
-    return "time" in field.coords and "climatology" in field["time"].attrs
-
-
 def _select(field: xr.DataArray, dim: str, value: Any) -> xr.DataArray:
     labels = field[dim].to_numpy()
-    if dim == "time" and _is_climatological(field) and (groups := [name for name in _GROUPS if name in field.coords]):
+    if dim == "time" and is_climatological(field) and (groups := [name for name in GROUPS if name in field.coords]):
         names = [str(label) for label in field[groups[0]].to_numpy()]
         matches = np.flatnonzero([name == str(value).upper().lstrip("0") for name in names])
     elif dim == "time":

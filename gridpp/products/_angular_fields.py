@@ -4,18 +4,14 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
 from gridpp._threads import single_blas_thread
-from gridpp.io._crs import with_grid_mapping
 from gridpp.io._format import joined_notes
 from gridpp.models.angular._fitted import Angular
 from gridpp.models.angular._spec import FIELDS
 from gridpp.products._blocks import static
 from gridpp.products._coefficients import shared
-from gridpp.products._fields import _PLAN, _check, _plan, draws_per_task
-from gridpp.products._provenance import provenance
-from gridpp.spatial._plans import Plan
+from gridpp.products._fields import as_plan, checked_scheme, draws_per_task, labelled_fields, lazy_plans
 from gridpp.spatial._simulation import draw_conditional
 
 
@@ -24,14 +20,9 @@ def gev_fields(
 ) -> xr.Dataset:
     sizes = dict(grid.elevation.sizes)
     shape = tuple(sizes.values())
-    _check(fitted, shape, draws, scheme, slice_rows, halo_rows, seed)  # type: ignore[arg-type]
-    slices = (slice_rows, halo_rows) if scheme == "slices" else None
-    settings = {"draws": draws, "scheme": scheme, "seed": seed}
-    settings |= {"slice_rows": slice_rows, "halo_rows": halo_rows} if slices else {}
-
+    slices, settings = checked_scheme(fitted, shape, draws, scheme, slice_rows, halo_rows, seed)
     model, places = shared(fitted), static(grid, sizes, *fitted.static).rechunk(-1)
-    name = _PLAN + tokenize(model, places, slices)
-    plan = dask.delayed(_plan)(model, places[0], places[1], 0 * places.sum(axis=0), 0.0, slices, dask_key_name=name)
+    plan = lazy_plans(model, [places[0], places[1], 0 * places.sum(axis=0)], {0.0}, slices)[0.0]
     batch, parts = draws_per_task(int(np.prod(shape))), []
     for start in range(0, draws, batch):
         count = min(batch, draws - start)
@@ -43,13 +34,11 @@ def gev_fields(
         key: xr.Variable(("draw", *sizes), values, {"long_name": f"GEV {key}", "units": unit, **notes})
         for key, values, unit in zip(FIELDS, da.concatenate(parts, axis=1), units, strict=True)
     }
-    rows = ("draw", np.arange(draws) % fitted.size, {"long_name": "row of the posterior"})
-    fields = xr.Dataset(variables, grid.coords, provenance("fields", fitted, settings, grid))
-    return with_grid_mapping(fields.assign_coords(draw=np.arange(draws), posterior_index=rows))
+    return labelled_fields(fitted, variables, grid, settings)
 
 
 def _draw(fitted: Angular, parts: dict, places: np.ndarray, start: int, count: int, seed: int) -> np.ndarray:
-    plan, known = Plan(**{**parts, "stations": int(parts["stations"])}), np.isfinite(places).all(axis=0)
+    plan, known = as_plan(parts), np.isfinite(places).all(axis=0)
     sites = fitted.sites(places[:, known], np.full(known.sum(), -1))
     out = np.full((3, count, *known.shape), np.nan, np.float32)
     with single_blas_thread():

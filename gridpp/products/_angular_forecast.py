@@ -19,8 +19,8 @@ from gridpp.models.angular._spec import DIRECTION
 from gridpp.products import _angular_sites as sites
 from gridpp.products._blocks import BlockCases, at_places
 from gridpp.products._classes import classify
-from gridpp.products._climatology import RETURN_PERIODS, _check
-from gridpp.products._forecast import Forecast, Origin, _numbers
+from gridpp.products._climatology import RETURN_PERIODS, check_settings
+from gridpp.products._forecast import Forecast, Origin, checked_numbers
 from gridpp.products._law import Law
 from gridpp.products._provenance import provenance
 
@@ -101,9 +101,9 @@ class MaximaForecast(Forecast):
             raise InputError("a model of block maxima knows no seasons. Leave out --by and --months (by=, months=).")
         if self._observers is not None:
             raise InputError("a climatology is not conditioned on observations. Predict without them.")
-        u = np.unique(_numbers(thresholds, "thresholds", least=0))
-        periods = np.unique(_numbers(return_periods, "return_periods", least=0))
-        _check(u, periods, classes, draws, seed)
+        u = np.unique(checked_numbers(thresholds, "thresholds", least=0))
+        periods = np.unique(checked_numbers(return_periods, "return_periods", least=0))
+        check_settings(u, periods, classes, draws, seed)
         fitted, data, count = self._fitted, self._cases.data.drop_dims("time", errors="ignore"), draws or sites.DRAWS
         is_usual = (count, seed) == (sites.DRAWS, 0)
         gev = self._cases.coefficients if is_usual else sites.gev_draws(fitted, self._places, int(count), seed)

@@ -206,7 +206,10 @@ def _answers(
     if is_speed and _requests.CRPS in kinds:
         check_speeds(given[0], "the observations")
     law, arguments = distribution(**blocks), [given[0]] * len(kinds) if fixed is None else fixed
-    answers = [_answer(law, kind, np.asarray(x, float)) for kind, x in zip(kinds, arguments, strict=True)]
+    points = [np.asarray(x, float) for x in arguments]
+    if hasattr(law, "answers"):  # it shares its work between the requests
+        return law.answers(kinds, points)
+    answers = [_answer(law, kind, x) for kind, x in zip(kinds, points, strict=True)]
     return np.stack(np.broadcast_arrays(*map(np.atleast_2d, answers)), dtype=np.float32)
 
 

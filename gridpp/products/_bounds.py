@@ -3,6 +3,7 @@
 import math
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Bounds:
         """
         if self.lift is not None and len(predictors):
             slopes, most = self.lift
-            lift = sum(slope * values for slope, values in zip(slopes, predictors, strict=True))
+            lift: Any = sum(slope * values for slope, values in zip(slopes, predictors, strict=True))
             if np.any(beyond := lift > most):
                 self.warn_from_task()
                 predictors[:, beyond] *= most / lift[beyond]

@@ -17,11 +17,12 @@ from gridpp.io._units import check_speeds
 from gridpp.models.gumbel._derived import Harmonic, Neighbourhood, harmonic_values
 from gridpp.models.gumbel._posterior import Posterior, input_variables
 from gridpp.models.gumbel._spec import DZ
-from gridpp.products._anchors import Anchors, find_anchors, pick
+from gridpp.products._anchors import Anchors, find_anchors
 from gridpp.products._bounds import Bounds
 from gridpp.products._coefficients import form_of, joint_moments, lazy, local_stations, stored_draws
 from gridpp.products._predictors import Regression
 from gridpp.products._scope import checking_distance
+from gridpp.products._station_cells import pick
 
 CASES_PER_CHUNK = 2_000_000
 RESULTS_PER_CHUNK = 40_000_000

@@ -47,7 +47,7 @@ def planned(
     seed: int,
 ) -> tuple[Pass, Callable[[da.Array], xr.Dataset]]:
     """The work, and the function that makes the result of its rows, which lie over (group, row, *places)."""
-    _check(thresholds, return_periods, classes, draws, seed)
+    check_settings(thresholds, return_periods, classes, draws, seed)
     times, places = cases.data.indexes.get("time"), dict(list(cases.sizes.items())[1:])
     chosen = chosen_months(times, posterior.training, months)
     steps = groups(times, chosen, by)
@@ -87,7 +87,7 @@ def planned(
     return work, label
 
 
-def _check(
+def check_settings(
     thresholds: np.ndarray, return_periods: np.ndarray, classes: str | None, draws: int | None, seed: int
 ) -> None:
     check_count("seed", seed, 0)

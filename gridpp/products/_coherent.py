@@ -10,14 +10,14 @@ from scipy.special import ndtri
 
 from gridpp._errors import warn
 from gridpp.distributions import _copula, _mixture
-from gridpp.distributions._noise import mix, normal_rows, uniform_noise
+from gridpp.distributions._noise import normal_rows, uniform_noise
 from gridpp.distributions._requests import QUANTILE
 from gridpp.models._dependence import Dependence
 from gridpp.products._cases import Cases
 from gridpp.products._coefficients import lazy
-from gridpp.products._law import Law, axes, label_keys, places, time_keys
+from gridpp.products._law import Law, axes, label_keys, places, position_keys, time_keys
 from gridpp.spatial import _waves
-from gridpp.spatial._kernels import SAME_PLACE_KM, embed
+from gridpp.spatial._kernels import embed
 from gridpp.spatial._network import Network
 
 #: Fields drawn at once, and places in one product with their waves. The first is part of the random streams' keys.
@@ -62,7 +62,7 @@ class Coherent(Law):
         )
         # Two stations at one place are two instruments. A cell is known by its position, which any crop keeps.
         by_label = "station" in cases.sizes
-        keys = label_keys(cases) if by_label else da.map_blocks(_position_keys, *where[:2], dtype=np.uint64)
+        keys = label_keys(cases) if by_label else da.map_blocks(position_keys, *where[:2], dtype=np.uint64)
         extra = [(field, "m" + index), (times, "t"), (keys, index[1:])]
         if cases.joint_draws:
             draw, shared = partial(_members_of_draws, self.dependence.share, seed), "joint draws"
@@ -79,11 +79,6 @@ def positions(cases: Cases) -> list[da.Array]:
     lon, lat = (lazy(cases.data[name], sizes, chunks) for name in ("lon", "lat"))
     has_terrain = "elevation" in cases.data.variables
     return [lon, lat, lazy(cases.data.elevation, sizes, chunks) if has_terrain else da.zeros_like(lon)]
-
-
-def _position_keys(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    steps = np.rint(np.nan_to_num(embed(lon, lat, np.zeros(lon.shape))[:3]) / SAME_PLACE_KM)
-    return mix(*steps.astype(np.int64)).reshape(lon.shape)
 
 
 def _field(

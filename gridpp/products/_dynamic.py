@@ -20,10 +20,9 @@ from gridpp.models.dynamic._spec import HARMONIC, POSITIONS, ROUGHNESS
 from gridpp.models.dynamic._terms import variable
 from gridpp.products._blocks import BlockCases, BlockLaw, Sizes, at_places, block_layout, over_members, sites
 from gridpp.products._coefficients import shared
-from gridpp.products._coherent import _position_keys
 from gridpp.products._dynamic_cases import Calibration
 from gridpp.products._forecast import Forecast, Origin
-from gridpp.products._law import axes, label_keys, time_keys
+from gridpp.products._law import axes, label_keys, position_keys, time_keys
 from gridpp.products._once import Once
 from gridpp.products._request import Request
 from gridpp.products._scope import warn_of_far_places
@@ -52,7 +51,7 @@ class DynamicLaw(BlockLaw):
             keys = label_keys(cases)
         else:
             lon, lat = (cases.coefficients[k].rechunk(cases.chunks[1:]) for k in (0, 1))
-            keys = da.map_blocks(_position_keys, lon, lat, dtype=np.uint64)
+            keys = da.map_blocks(position_keys, lon, lat, dtype=np.uint64)
         draw = partial(self.calibration.members, seed, static)
         values = cases.map(draw, members, (paths, "tm"), (time_keys(cases), "t"), (keys, index[1:]))
         errors = "correlated in space" if fitted.spec.spatial else "independent between places"

@@ -8,11 +8,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from dask.delayed import Delayed
 
 from gridpp._errors import InputError, check_count
 from gridpp._threads import single_blas_thread
 from gridpp.io._crs import with_grid_mapping
 from gridpp.io._format import joined_notes
+from gridpp.models._base import Fitted
 from gridpp.models.gumbel._posterior import Posterior
 from gridpp.products._coefficients import positions, shared
 from gridpp.products._provenance import provenance
@@ -20,6 +22,7 @@ from gridpp.spatial._kernels import embed
 from gridpp.spatial._plans import Plan, planning_factor, slice_plan, tile_plan
 from gridpp.spatial._simulation import draw_conditional
 
+_Slices = tuple[int, int] | None
 _PLAN = "plan-"
 _CELLS_PER_TASK = 100_000
 _LARGEST_SLICE = 20_000  # points in a slice with its halo: a matrix of 3.2 GB
@@ -30,20 +33,11 @@ def coefficient_fields(
 ) -> xr.Dataset:
     spec, sizes = posterior.spec, dict(grid.elevation.sizes)
     shape = tuple(sizes.values())
-    _check(posterior, shape, draws, scheme, slice_rows, halo_rows, seed)
+    slices, settings = checked_scheme(posterior, shape, draws, scheme, slice_rows, halo_rows, seed)
     rows = np.arange(draws) % posterior.size
-    settings = {"draws": draws, "scheme": scheme, "seed": seed}
-    slices = (slice_rows, halo_rows) if scheme == "slices" else None
-    if slices:
-        settings |= {"slice_rows": slice_rows, "halo_rows": halo_rows}
-
     model, place = shared(posterior), positions(posterior, grid, sizes, -1)
     rungs = [0.0 if slices else planning_factor(factor) for factor in posterior.elevation_factors()[rows]]
-    token = tokenize(model, place, slices)
-    plans = {
-        rung: dask.delayed(_plan)(model, *place, rung, slices, dask_key_name=f"{_PLAN}{rung:016.6f}-{token}")
-        for rung in set(rungs)
-    }
+    plans = lazy_plans(model, place, set(rungs), slices)
     known = dask.delayed(_known, pure=True)(*place)
     batch = draws_per_task(int(np.prod(shape)))
 
@@ -64,9 +58,29 @@ def coefficient_fields(
             variables[name] = xr.Variable(("draw", *sizes), spatial[name], attrs)
         else:
             variables[name] = xr.Variable("draw", posterior.rows(name)[rows].astype(np.float32), attrs)
-    coords = {"draw": np.arange(draws), "posterior_index": ("draw", rows, {"long_name": "row of the posterior"})}
-    fields = xr.Dataset(variables, grid.coords, provenance("fields", posterior, settings, grid))
+    return labelled_fields(posterior, variables, grid, settings)
+
+
+def labelled_fields(
+    fitted: Fitted, variables: dict[str, xr.Variable], grid: xr.Dataset, settings: dict[str, Any]
+) -> xr.Dataset:
+    draws = np.arange(settings["draws"])
+    coords = {"draw": draws, "posterior_index": ("draw", draws % fitted.size, {"long_name": "row of the posterior"})}
+    fields = xr.Dataset(variables, grid.coords, provenance("fields", fitted, settings, grid))
     return with_grid_mapping(fields.assign_coords(coords))
+
+
+def lazy_plans(model: Delayed, place: list[da.Array], rungs: set[float], slices: _Slices) -> dict[float, Delayed]:
+    """For each elevation factor, from the cells' longitude, latitude and elevation."""
+    token = tokenize(model, place, slices)
+    return {
+        rung: dask.delayed(_plan)(model, *place, rung, slices, dask_key_name=f"{_PLAN}{rung:016.6f}-{token}")
+        for rung in rungs
+    }
+
+
+def as_plan(parts: dict[str, Any]) -> Plan:
+    return Plan(**{**parts, "stations": int(parts["stations"])})
 
 
 def draws_per_task(cells: int) -> int:
@@ -79,10 +93,11 @@ def plan_keys(fields: xr.Dataset) -> list[Hashable]:
     return [*sorted(name for name in (graph.layers if graph else ()) if name.startswith(_PLAN))]
 
 
-def _check(
-    posterior: Posterior, shape: tuple[int, ...], draws: int, scheme: str, slice_rows: int, halo_rows: int, seed: int
-) -> None:
-    if posterior.spec.local:
+def checked_scheme(
+    fitted: Fitted, shape: tuple[int, ...], draws: int, scheme: str, slice_rows: int, halo_rows: int, seed: int
+) -> tuple[_Slices, dict[str, Any]]:
+    """The rows of a slice and of its halo, unless the scheme is tiles, and the settings to record."""
+    if fitted.spec.local:
         raise InputError("a local model has no coefficients between its stations. Fit a spatial one, as spatbhm-2b.")
     if scheme not in ("tiles", "slices"):
         raise InputError(f"scheme must be tiles or slices, not {scheme!r}.")
@@ -94,6 +109,10 @@ def _check(
     size = min(slice_rows + halo_rows, shape[0]) * shape[-1]
     if scheme == "slices" and size > _LARGEST_SLICE:
         raise InputError(f"a slice with its halo has {size} cells, above {_LARGEST_SLICE}. Use fewer rows, or tiles.")
+    settings = {"draws": draws, "scheme": scheme, "seed": seed}
+    if scheme == "tiles":
+        return None, settings
+    return (slice_rows, halo_rows), settings | {"slice_rows": slice_rows, "halo_rows": halo_rows}
 
 
 def _known(lon: np.ndarray, lat: np.ndarray, elevation: np.ndarray) -> np.ndarray:
@@ -101,12 +120,12 @@ def _known(lon: np.ndarray, lat: np.ndarray, elevation: np.ndarray) -> np.ndarra
 
 
 def _plan(
-    posterior: Posterior,
+    fitted: Fitted,
     lon: np.ndarray,
     lat: np.ndarray,
     elevation: np.ndarray,
     factor: float,
-    slices: tuple[int, int] | None,
+    slices: _Slices,
 ) -> dict[str, Any]:
     """The parts of a `Plan`, as plain arrays that can be stored."""
     known = _known(lon, lat, elevation)
@@ -114,15 +133,15 @@ def _plan(
         raise InputError("the grid has no cell with a position and a terrain height.")
     targets = embed(lon[known], lat[known], elevation[known])
     if slices:
-        return vars(slice_plan(posterior.points, targets, np.nonzero(known)[0], *slices))
-    return vars(tile_plan(posterior.points, targets, posterior.spec.smoothness, factor))
+        return vars(slice_plan(fitted.points, targets, np.nonzero(known)[0], *slices))
+    return vars(tile_plan(fitted.points, targets, fitted.spec.smoothness, factor))
 
 
 def _draw(
     posterior: Posterior, group: tuple[str, ...], start: int, parts: list[dict[str, Any]], known: np.ndarray, seed: int
 ) -> np.ndarray:
     """Over (field, draw, *cells)."""
-    plans = [Plan(**{**each, "stations": int(each["stations"])}) for each in parts]
+    plans = [as_plan(each) for each in parts]
     out = np.full((len(group), len(plans), *known.shape), np.nan, dtype=np.float32)
     rows = (start + np.arange(len(plans))) % posterior.size
     roots = np.linalg.cholesky(posterior.covariances(group)[rows])

@@ -149,8 +149,8 @@ class Forecast:
             cast(Posterior, self._fitted),
             self._cases,
             self._origin.sources,
-            thresholds=np.unique(_numbers(thresholds, "thresholds", least=0)),
-            return_periods=np.unique(_numbers(return_periods, "return_periods", least=0)),
+            thresholds=np.unique(checked_numbers(thresholds, "thresholds", least=0)),
+            return_periods=np.unique(checked_numbers(return_periods, "return_periods", least=0)),
             by=by,
             months=months,
             classes=classes,
@@ -249,7 +249,7 @@ class Forecast:
     def _probability(self, kind: int, x: ArrayLike | xr.DataArray) -> xr.DataArray:
         if isinstance(x, xr.DataArray) and set(x.dims) & set(self._cases.sizes):
             return self._label_probability(self._evaluate([kind], self._aligned(x))[0], kind)
-        x = _numbers(in_units(x, self._units, "thresholds") if isinstance(x, xr.DataArray) else x, "thresholds")
+        x = checked_numbers(in_units(x, self._units, "thresholds") if isinstance(x, xr.DataArray) else x, "thresholds")
         return self._label_probability(self._evaluate([kind] * x.size, x.ravel().tolist()), kind, threshold=x)
 
     def _label_probability(self, values: da.Array, kind: int, **axis: np.ndarray) -> xr.DataArray:
@@ -295,10 +295,10 @@ def checked_requests(quantiles: ArrayLike, thresholds: ArrayLike, members: int, 
     """The quantile levels and the thresholds, sorted."""
     check_size("members", members, MOST_MEMBERS, 0)
     check_count("seed", seed, 0)
-    return np.unique(_probabilities(quantiles, least=0)), np.unique(_numbers(thresholds, "thresholds", least=0))
+    return np.unique(_probabilities(quantiles, least=0)), np.unique(checked_numbers(thresholds, "thresholds", least=0))
 
 
-def _numbers(values: ArrayLike, name: str, least: int = 1) -> np.ndarray:
+def checked_numbers(values: ArrayLike, name: str, least: int = 1) -> np.ndarray:
     try:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
@@ -309,7 +309,7 @@ def _numbers(values: ArrayLike, name: str, least: int = 1) -> np.ndarray:
 
 
 def _probabilities(values: ArrayLike, least: int = 1) -> np.ndarray:
-    q = _numbers(values, "quantiles", least)
+    q = checked_numbers(values, "quantiles", least)
     if ((q <= 0) | (q >= 1)).any():
         raise InputError(f"quantiles must lie strictly between 0 and 1, such as 0.99, not {some(q.ravel())}.")
     return q

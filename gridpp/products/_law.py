@@ -13,6 +13,7 @@ from gridpp.distributions import _mixture
 from gridpp.distributions._noise import gumbel_noise, keys_of_labels, keys_of_times, mix
 from gridpp.distributions._requests import QUANTILE
 from gridpp.products._cases import Cases
+from gridpp.spatial._kernels import SAME_PLACE_KM, embed
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,12 @@ def time_keys(cases: Any) -> da.Array:
 def label_keys(cases: Any) -> da.Array:
     labels = [keys_of_labels(cases.data[dim].values) for dim in places(cases)]
     return da.from_array(mix(*np.meshgrid(*labels, indexing="ij", sparse=True)), cases.chunks[1:])
+
+
+def position_keys(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Keys that any crop of a grid keeps."""
+    steps = np.rint(np.nan_to_num(embed(lon, lat, np.zeros(lon.shape))[:3]) / SAME_PLACE_KM)
+    return mix(*steps.astype(np.int64)).reshape(lon.shape)
 
 
 def _members(

@@ -7,17 +7,17 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from scipy.linalg import null_space
 
 from gridpp._errors import InputError, some, warn
 from gridpp.distributions._gev_laws import ConditionalGev, Gev
 from gridpp.distributions._noise import keys_of_labels, mix
-from gridpp.distributions._requests import CRPS
 from gridpp.io._crs import horizontal_dims
 from gridpp.io._units import check_speeds
 from gridpp.models.maxstable._fitted import MaxStable
 from gridpp.models.maxstable._normalising import ensemble_sizes
 from gridpp.products._blocks import BlockCases, CensoredBlockLaw, Sizes, at_places, block_layout, sites
-from gridpp.products._coefficients import lazy, shared
+from gridpp.products._coefficients import shared
 from gridpp.products._forecast import Forecast, Origin
 from gridpp.products._law import axes, label_keys, time_keys
 from gridpp.products._maxstable_fields import simulate as simulate
@@ -30,6 +30,8 @@ from gridpp.spatial._variograms import FORECAST, OBSERVED
 
 #: The forecast's Gumbel value is held between these, which it passes once in 2e5 and in 1e6 cases of the model.
 _LOWEST, _HIGHEST = -2.5, 14.0
+#: A variance, on the Gumbel scale.
+_LEAST_CONTRAST = 0.25
 #: A conditional law costs far more than a Gumbel one, so its tasks get this many times fewer cases.
 _DEPTH = 40
 
@@ -98,10 +100,24 @@ def _coefficients(count: int, fields: np.ndarray, *, fitted: MaxStable) -> np.nd
         stations, variogram = fitted.plane(c.lon.values, c.lat.values), fitted.variogram()
         where = [here, *(stations[:, row] for row in chosen), here]
         rows += list(chosen)
+        gamma = np.zeros((lon.size, k + 2, k + 2))
         for i, j in zip(*_pairs(k), strict=True):
-            rows.append(variogram(where[i] - where[j], FORECAST, OBSERVED if j == k + 1 else FORECAST))
+            kind = OBSERVED if j == k + 1 else FORECAST
+            gamma[:, i, j] = gamma[:, j, i] = variogram(where[i] - where[j], FORECAST, kind)
+        nugget = _nugget(gamma[:, :-1, :-1])
+        rows += [gamma[:, i, j] + nugget / (1 + (j == k + 1)) for i, j in zip(*_pairs(k), strict=True)]
     out[:, known] = rows
     return out
+
+
+def _nugget(gamma: np.ndarray) -> np.ndarray:
+    """What lifts every contrast between a place's forecasts to `_LEAST_CONTRAST`, from their semivariances.
+
+    Under a very smooth variogram, sites in a row fix one another. The margins' errors would then be read as huge gusts.
+    """
+    contrasts = null_space(np.ones((1, gamma.shape[-1])))
+    least = np.linalg.eigvalsh(-contrasts.T @ gamma @ contrasts).min(axis=-1, initial=np.inf)
+    return np.maximum(_LEAST_CONTRAST - least, 0)
 
 
 def _marginal(shape: np.ndarray, coefficients: np.ndarray, parts: np.ndarray) -> Gev:
@@ -147,14 +163,6 @@ class _Conditioning:
 
 @dataclass(frozen=True, eq=False)
 class _ConditionalLaw(CensoredBlockLaw):
-    def evaluate(self, cases: Any, kinds: list[int], arguments: list[float] | xr.DataArray) -> da.Array:
-        answer = partial(_answers, cases.distribution, kinds)
-        if isinstance(arguments, xr.DataArray):
-            return cases.map(
-                partial(answer, None), len(kinds), (lazy(arguments, cases.sizes, cases.chunks), axes(cases))
-            )
-        return cases.map(partial(answer, arguments), len(kinds))
-
     def sample(self, cases: Any, members: int, seed: int) -> tuple[da.Array, str]:
         draw = partial(_members, cases.distribution, members, seed)
         values = cases.map(draw, members, (time_keys(cases), "t"), (label_keys(cases), axes(cases)[1:]))
@@ -162,15 +170,6 @@ class _ConditionalLaw(CensoredBlockLaw):
             "Members are conditional simulations at each place alone. They share the forecasts that they are given, "
             "and are otherwise independent between places and times."
         )
-
-
-def _answers(
-    law: _Conditioning, kinds: list[int], fixed: list[float] | None, blocks: dict[str, np.ndarray], *given: np.ndarray
-) -> np.ndarray:
-    if CRPS in kinds:
-        check_speeds(given[0], "the observations")
-    arguments = [given[0]] * len(kinds) if fixed is None else fixed
-    return law(**blocks).answers(kinds, [np.asarray(x, float) for x in arguments])
 
 
 def _members(

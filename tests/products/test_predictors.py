@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import gridpp
-from gridpp.products import _anchors, _streaming
+from gridpp.products import _station_cells, _streaming
 from tests.simulated import simulated_archive
 
 SPEC = gridpp.GumbelSpec(
@@ -142,7 +142,7 @@ def counted(grid, reads, **chunks):
 
 @pytest.mark.parametrize(("rows", "waiting", "most"), [(9, 0, 1), (3, 2**20, 1), (3, 0, 2)])
 def test_one_day_reads_only_its_own_chunks(model, monkeypatch, rows, waiting, most):
-    monkeypatch.setattr(_anchors, "_MOST_WAITING_BYTES", waiting)
+    monkeypatch.setattr(_station_cells, "_MOST_WAITING_BYTES", waiting)
     reads, grid = [], covering()
     day = model.predict(counted(grid, reads, time=4, rlat=rows)).mean().isel(time=5).compute()
     assert {block[0] for block in reads} == {1} and max(map(reads.count, reads)) == most
@@ -174,7 +174,7 @@ def test_a_climatology_sums_the_daily_forecasts_and_reads_in_turn(model, monkeyp
 
 
 def test_a_downscaled_climatology_takes_its_anchors_from_the_coarse_cells(model, monkeypatch):
-    monkeypatch.setattr(_anchors, "_MOST_WAITING_BYTES", 0)
+    monkeypatch.setattr(_station_cells, "_MOST_WAITING_BYTES", 0)
     grid, part = covering(30), {"rlat": slice(3, 6), "rlon": slice(2, 4)}
     asked = {"months": "9", "draws": 8}
     ours = model.predict(grid.chunk(time=7, rlat=4).persist(), terrain=grid.elevation.isel(part)).climatology(**asked)

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import expit, logsumexp
 
 from gridpp._errors import is_holding
-from gridpp.distributions import _gev, _gev_mixture, _projected
+from gridpp.distributions import _gev, _projected
 from gridpp.models._base import SPEED, Options
 from gridpp.models._diagnostics import Mixing
 from gridpp.models._records import station_coords, summary
@@ -137,9 +137,7 @@ def _waic(records: Records, problem: Problem) -> dict[str, float]:
 
     found = {"waic_speed": 0.0}
     for i, count in enumerate(speeds.counts):
-        found["waic_speed"] += criterion(
-            _gev_mixture.log_density(speeds.maxima[i, :count, None], *rows.fields[..., i].T)
-        )
+        found["waic_speed"] += criterion(_gev.log_density(speeds.maxima[i, :count, None], *rows.fields[..., i].T))
     if data.units.size:
         pairs = zip(rows.fields, rows.vector_coefficients, strict=True)
         means = rows.offsets + [vector_mean(vector_design(data, f), data.components, slopes) for f, slopes in pairs]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag, cho_solve, cholesky
 
 from gridpp._threads import single_blas_thread
-from gridpp.distributions._gev_mixture import log_density
+from gridpp.distributions._gev import log_density
 from gridpp.models.angular._chain import Chain, Problem, started
 from gridpp.models.angular._state import (
     SIZE,

@@ -4,7 +4,8 @@ from scipy import integrate, stats
 
 from benchmarks._angular_prior import from_prior, quantities, small_problem
 from gridpp.distributions import _projected
-from gridpp.distributions._gev_mixture import GevMixture, log_density
+from gridpp.distributions._gev import log_density
+from gridpp.distributions._gev_mixture import GevMixture
 from gridpp.models.angular._chain import Chain
 
 

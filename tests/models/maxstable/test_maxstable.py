@@ -123,6 +123,15 @@ def test_a_cell_is_predicted_like_a_new_station_there(model):
     np.testing.assert_allclose(model.predict(table).mean()[:, -1], model.predict(data).mean()[:, 5, 4], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*all but rules it out")
+def test_a_very_smooth_forecast_field_gives_no_spikes():
+    train, test, grid = gridpp.example("gusts")
+    fit, storm = gridpp.fit(train, "brown-resnick"), grid.sel(time=[test.vmax.mean("station").idxmax("time").values])
+    assert fit.parameters.cross_forecast_sill < 0.1
+    alone = gridpp.fit(train, fit.spec.replace(neighbours=0))
+    assert (fit.predict(storm).mean() / alone.predict(storm).mean()).max() < 1.3
+
+
 def test_margins_are_interpolated_to_new_sites(marginal):
     new = DAYS.assign_coords(station=[f"new {k}" for k in range(16)], lon=DAYS.lon + 0.2)
     location = (marginal.predict(new).location() - new.vmean) / (new.vmean + 4)
