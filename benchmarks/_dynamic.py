@@ -12,8 +12,6 @@ from gridpp import verify
 
 PRESETS = ("mos", "gop", "semos", "dmos", "dgop", "stemos")
 QUANTILES = (0.05, 0.5, 0.95)
-#: One short chain, since many windows are fitted.
-SHORT = {"chains": 1, "warmup": 200, "thin": 3}
 
 
 def meps_table(data, target="wind"):
@@ -37,7 +35,7 @@ def forecasts(windows, spec, target):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", gridpp.GridppWarning)  # the unconverged fits are counted
             start = time.process_time()
-            models.append(model := gridpp.fit(train, spec, target=target, draws=400, seed=number))
+            models.append(model := gridpp.fit(train, spec, target=target, seed=number))
             seconds += time.process_time() - start
             parts.append(model.predict(test).to_dataset(quantiles=QUANTILES).compute())
     return cases(parts), models, seconds / len(windows)
@@ -58,7 +56,7 @@ def table_2(windows, target, presets=PRESETS, **settings):
     print(f"| raw | {errors.mae:.3f} | {errors.rmse:.3f} | {errors.agreement:.3f} |" + " - |" * 6, flush=True)
     results = {}
     for name in presets:
-        made, models, seconds = forecasts(windows, gridpp.preset(name).replace(**SHORT | settings), target)
+        made, models, seconds = forecasts(windows, gridpp.preset(name).replace(**settings), target)
         y, (low, median, high) = made[target], made[f"{target}_quantile"].drop_vars("quantile")
         errors, interval = (
             verify.error_scores(made[f"{target}_mean"], y),

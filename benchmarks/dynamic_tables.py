@@ -6,7 +6,7 @@ import dask
 import numpy as np
 
 from benchmarks._common import data_dir
-from benchmarks._dynamic import meps_table, table_2
+from benchmarks._dynamic import PRESETS, meps_table, table_2
 from benchmarks._paper import paper_table
 
 COVARIATES = ("elevation", "lat", "lon")
@@ -19,21 +19,27 @@ def gust_windows(period, starts):
     return [(year.isel(time=slice(k - 60, k)), year.isel(time=slice(k, k + 7))) for year in years for k in starts]
 
 
+def with_network_mean(windows, predictor):
+    def mean(table):
+        return table[predictor].mean([dim for dim in table[predictor].dims if dim != "time"])
+
+    return [[table.assign(network=mean(table)) for table in pair] for pair in windows]
+
+
 def main(part):
     if part == "meps":
-        table = meps_table(data_dir())
+        table, target, predictor = meps_table(data_dir()), "wind", "forecast"
         windows = [(table.isel(time=slice(k - 8, k)), table.isel(time=slice(k, k + 8))) for k in (8, 16)]
-        table_2(windows, "wind", covariates=COVARIATES)
-    elif part == "gusts":
-        table_2(gust_windows("evaluation", (70, 100)), "gust", predictor="vmax", covariates=COVARIATES)
     else:
-        windows = gust_windows("training", (75,))
-        for settings in ({}, {"discount_hours": 1}, {"predictor_power": 0.5}):
-            print(settings)
-            table_2(windows, "gust", ["dgop"], predictor="vmax", covariates=COVARIATES, **settings)
+        target, predictor = "gust", "vmax"
+        windows = gust_windows("evaluation", (70, 100)) if part == "gusts" else gust_windows("training", (75,))
+    for covariates in (COVARIATES, (*COVARIATES, "network")):
+        print(f"{part}, with {', '.join(covariates)}")
+        presets = ["dmos", "dgop"] if part == "settings" else PRESETS
+        table_2(with_network_mean(windows, predictor), target, presets, predictor=predictor, covariates=covariates)
 
 
 if __name__ == "__main__":
     with dask.config.set(scheduler="synchronous"):
-        for name in sys.argv[1:] or ["meps", "gusts"]:
+        for name in sys.argv[1:] or ["settings", "meps", "gusts"]:
             main(name)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-Variable = Annotated[str | None, Option(help="The variable, instead of the file's main one.")]
+Variable = Annotated[str | None, Option(help="The variable, instead of the file's main one; or a model's figure.")]
 Threshold = Annotated[
     float | None, Option(help="The probability of exceeding this speed, or the days a year above it.")
 ]

@@ -65,6 +65,16 @@ def write_ensemble_files(folder):
     archive.tail(time=1).to_netcdf(folder / "today.nc")
 
 
+def write_other_files(folder):
+    maxima, _, terrain = gridpp.example("maxima")
+    gridpp.write(maxima.head(time=15, station=8), folder / "maxima.nc")
+    terrain.isel(COARSE).to_netcdf(folder / "terrain.nc")
+    winds, later, archive = gridpp.example("hourly")
+    gridpp.write(winds.tail(time=72).head(station=8), folder / "winds.nc")
+    archive.isel(COARSE).sel(time=later.time).to_netcdf(folder / "run.nc")
+
+
 def write_all(folder):
+    write_other_files(folder)
     write_gust_files(folder)
     write_ensemble_files(folder)

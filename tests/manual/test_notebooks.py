@@ -21,4 +21,5 @@ def test_it_runs_and_draws_without_stray_warnings(path, tmp_path, monkeypatch):
     outputs = [output for cell in code for output in cell.outputs]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     warned = [output.text for output in outputs if output.get("name") == "stderr"]
-    assert [text for text in warned if "beyond the model's training range" not in text] == []  # as storms are
+    of_storms = "beyond the model's training range|the fitted GEV all but rules it out"
+    assert [text for text in warned if not re.search(of_storms, text)] == []

@@ -15,6 +15,7 @@ from distributed import Client
 
 import gridpp
 from gridpp.cli._main import app, main
+from gridpp.models._families import FAMILIES
 from tests.manual import files
 
 ROOT = Path(__file__).parents[2]
@@ -102,7 +103,7 @@ def test_the_reference_names_all_that_is_public():
     assert [name for name in gridpp.__all__ if f"`{name}" not in text] == []
     assert [name for name in gridpp.verify.__all__ if f"`{name}" not in verification] == []
     assert [name for name in COMMANDS if f"`{name}" not in text] == []
-    assert [name for name in gridpp._model.FAMILIES.values() if f"`{next(iter(name.presets))}`" not in choosing] == []
+    assert [family for family in FAMILIES.values() if not any(f"`{name}`" in choosing for name in family.presets)] == []
     assert all(f"docs/{page.name}" in PAGES[0].read_text() for page in PAGES[1:])
 
 
