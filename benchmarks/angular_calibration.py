@@ -19,11 +19,11 @@ from benchmarks._common import report
 from gridpp.models.angular._chain import continued, started
 from tests.maxima import simulated, spec_of
 
-DATA_SETS, SIMULATIONS, DRAWS = 10, 300, 19
+DATA_SETS, SIMULATIONS, DRAWS = 20, 300, 19
 
 
 def coverage(configuration):
-    first = 1000 * len(configuration)
+    first = 5000 * len(configuration)
     every = (simulated(configuration, 25, 50, seed) for seed in count(first))
     # The table's shapes are so spread that some data sets hold values that no speed has.
     possible = (pair for pair in every if pair[0].gust.min() > 0 and pair[0].gust.max() < 200)

@@ -1,4 +1,9 @@
-"""The dynamic models on synthetic data of the paper's size: 59 stations, 240 hours, calms and 20 % missing."""
+"""The dynamic models on synthetic data of the paper's size: 59 stations, 240 hours, calms and 20 % missing.
+
+The arguments are `presets`, or `matched` for discounts as low as this drift needs.
+"""
+
+import sys
 
 import dask
 import numpy as np
@@ -10,16 +15,23 @@ from tests.drifting import DECAY, POWER, drifting_table, in_paper_terms
 WINDOWS = 12
 
 
-def main():
+def main(part):
     tables = [drifting_table(seed=100 + k, spread=0.2) for k in range(WINDOWS)]
     report("calms, % of the values", 100 * np.mean([(t.wind == 0).sum() / t.wind.count() for t in tables]))
-    results = table_2([(table.head(time=240), table.tail(time=24)) for table in tables], "wind")
-
+    windows = [(table.head(time=240), table.tail(time=24)) for table in tables]
+    if part == "matched":
+        recovery(table_2(windows, "wind", ["dgop", "stemos"], trend_discount=0.9, harmonic_discount=0.9), tables)
+        return
+    results = table_2(windows, "wind")
     for dynamic, static in (("dmos", "mos"), ("dgop", "gop"), ("stemos", "semos")):
         new, old = (np.nanmean(results[name][0].crps.values.reshape(WINDOWS, -1), axis=1) for name in (dynamic, static))
         gain = 100 * (old - new) / old.mean()
         words = f"{gain.mean():.1f} ± {gain.std(ddof=1) / WINDOWS**0.5:.1f}, better in {(gain > 0).sum()} of {WINDOWS}"
         report(f"CRPS of {dynamic} below {static}, %", words, "above 0")
+    recovery(results, tables)
+
+
+def recovery(results, tables):
     for name in ("dgop", "stemos"):
         models = results[name][1]
         for parameter, truth in (("power", POWER), ("decay", DECAY)):
@@ -38,4 +50,5 @@ def main():
 
 if __name__ == "__main__":
     with dask.config.set(scheduler="synchronous"):
-        main()
+        for name in sys.argv[1:] or ["presets", "matched"]:
+            main(name)

@@ -205,7 +205,7 @@ class Model:
 
     def _predict_timeless(self, data: Any, cells: Any, observations: _Source | None) -> Forecast:
         if isinstance(data, xr.Dataset) and "station" in data.dims and "time" not in {*data.coords, *data.dims}:
-            places: xr.Dataset | None = as_table(data.expand_dims(time=[0])).isel(time=0, drop=True)
+            places: xr.Dataset | None = as_table(data.assign_coords(time=[0])).isel(time=0, drop=True)
         else:
             places = as_table_if_one(data)
         if places is None:

@@ -28,8 +28,8 @@ class Angular(Fitted[AngularSpec]):
 
     @property
     def static(self) -> tuple[str, ...]:
-        """What must be known of a place."""
-        return ("lon", "lat", *(name for name in self.spec._covariates if name not in ("lon", "lat")))
+        """What must be known of a place. A cell without terrain is masked, whether or not the model uses it."""
+        return ("lon", "lat", "elevation", *self.spec._inputs())
 
     def sites(self, values: np.ndarray, own: np.ndarray) -> Sites:
         """From `static` over (name, place)."""

@@ -135,8 +135,8 @@ def _design(training: Training, columns: list[tuple[str, str]]) -> np.ndarray:
 def _network(training: Training, spec: AngularSpec) -> _state.Network:
     table, kernel = training.table, Matern(spec.smoothness, 1.0)
     points = embed(table.lon, table.lat, table.elevation)
-    reach, share = (max(float(np.median(pdist(points[:3].T))) / 3, 1.0), 1.2), (0.2, 1.5)
-    sizes = ((training.gumbel[2] / 2, 1.2), (0.2, 1.0), (0.07, 1.0), (1.0, 1.0))
+    reach, share = (max(float(np.median(pdist(points[:3].T))), 1.0), 1.3), (0.2, 1.5)
+    sizes = ((training.gumbel[2] / 3, 1.5), (0.2, 1.0), (0.1, 1.0), (1.0, 1.0))
     centres, sds = np.zeros((4, 5)), np.ones((4, 5))
     for row, (names, size) in enumerate(zip(COVARIANCES, sizes, strict=True)):
         defaults = zip(names, (size, reach, share, (0.0, 0.7), (0.4, 1.0)), _LINKS, strict=False)

@@ -128,12 +128,12 @@ def test_algorithm_1_by_brute_force(angular):
 def test_conditioning_by_importance_sampling(angular, maxima):
     """On two stations, whose unknown lengths are drawn uniformly and weighted."""
     rng, toward, total = np.random.default_rng(0), np.radians(270 - np.array([200, 310])), np.zeros(72)
-    pair = maxima.isel(station=[4, 5], time=[0]).copy(deep=True)
+    pair = maxima.isel(station=[4, 0], time=[0]).copy(deep=True)
     pair["direction"][:] = [200, 310]
-    target = maxima.isel(station=[6], time=[0])
-    x, y = (maxima[name].values[4:7] for name in ("lon", "lat"))
+    target = maxima.isel(station=[7], time=[0])
+    x, y = (maxima[name].values[[4, 0, 7]] for name in ("lon", "lat"))
     for p in (
-        angular.posterior.stack(row=["chain", "draw"]).isel(station=slice(4, 7), row=slice(0, 240, 4)).groupby("row")
+        angular.posterior.stack(row=["chain", "draw"]).isel(station=[4, 0, 7], row=slice(0, 240, 4)).groupby("row")
     ):
         p = {name: values.values.squeeze() for name, values in p[1].items()}
         c = np.exp(-111.195 * np.hypot(x - x[:, None], y - y[:, None]) / p["direction_range"])

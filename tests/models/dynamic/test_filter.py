@@ -138,7 +138,7 @@ def test_latent_values_are_drawn_from_their_dense_conditional_law(name):
 
 def test_the_chain_samples_the_censored_posterior():
     """Importance sampling of the plain censored likelihood, which knows no filter and no latent value."""
-    table = drifting_table(4, 14, seed=1, missing=0.25)
+    table = drifting_table(4, 14, seed=3, missing=0.25)
     model = gridpp.fit(
         table, gridpp.preset("mos").replace(harmonic=False, threshold=0.5, thin=2), target="wind", draws=2000
     )

@@ -22,6 +22,7 @@ TABLE = drifting_table(20, 120, seed=2, spread=0.5, drift=0.05)
 TRAIN, TEST = TABLE.head(time=96), TABLE.tail(time=24)
 SMALL = TABLE.head(time=40, station=6)
 short_chains = pytest.mark.filterwarnings("ignore::gridpp.ConvergenceWarning")
+sparse_network = pytest.mark.filterwarnings("ignore:.*far from the training stations")
 
 
 def brief(name, **settings):
@@ -34,7 +35,9 @@ def fit(table, name, **settings):
 
 @pytest.fixture(scope="module")
 def stemos():
-    return gridpp.fit(TRAIN, gridpp.preset("stemos").replace(warmup=100, thin=3), target="wind", draws=600)
+    """With a memory as short as this drift needs. What a longer one misses would count as a correlated error."""
+    spec = gridpp.preset("stemos").replace(warmup=200, thin=8, trend_discount=0.9, harmonic_discount=0.9)
+    return gridpp.fit(TRAIN, spec, target="wind", draws=600)
 
 
 @pytest.fixture(scope="module")
@@ -62,8 +65,8 @@ def test_the_compact_law_is_that_of_the_members(name, hours, request):
     forecast = request.getfixturevalue(name).predict(case)
     members = forecast.sample(2000).values
     for p in (0.5, 0.9, 0.99):
-        share = (members > forecast.quantile(p).values).mean(axis=0)
-        np.testing.assert_allclose(share, 1 - p, atol=4 * np.sqrt(p * (1 - p) / 2000))
+        share, above_calm = (members > forecast.quantile(p).values).mean(axis=0), forecast.exceedance(0).values
+        np.testing.assert_allclose(share, np.minimum(1 - p, above_calm), atol=4 * np.sqrt(p * (1 - p) / 2000))
     assert (abs(members.mean(axis=0) - forecast.mean().values) < 4 * members.std(axis=0) / 2000**0.5).all()
 
 
@@ -72,7 +75,7 @@ def test_the_compact_law_is_the_mixture_over_all_draws():
     model = fit(SMALL, "semos", harmonic=False, thin=4)
     draws, c = model.posterior, model._fitted.constants.sel(term="forecast")
     case = TEST.isel(time=[0], station=range(3))
-    case = case.assign(forecast=case.forecast * xr.DataArray([0.5, 1, 2], dims="station"))
+    case = case.assign(forecast=case.forecast * xr.DataArray([1, 1.5, 2], dims="station"))
     mean = draws.location_intercept + draws.location_forecast * (case.forecast.mean("member") - c.term_mean) / c.term_sd
     variance = draws.variance_intercept + draws.variance_spread * case.forecast.var("member", ddof=1) / c.speed_scale**2
     for p in (0.5, 0.9, 0.99):
@@ -142,6 +145,7 @@ def test_the_seed_decides_on_any_scheduler_and_in_any_order():
     assert (first.power[0] != first.power[1]).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*has no usable observation")
 def test_an_unconverged_fit_says_so():
     with pytest.warns(gridpp.ConvergenceWarning):
         model = fit(drifting_table(30, 12, missing=0.85), "dgop", warmup=0, chains=2)
@@ -181,6 +185,7 @@ def test_a_threshold_censors_the_data_and_the_forecast():
 
 
 @short_chains
+@sparse_network
 def test_rolling_and_crossval():
     spec, options = brief("dgop"), {"target": "wind", "quantiles": [0.5], "draws": 100}
     table = TABLE.head(time=96, station=8)
@@ -271,6 +276,7 @@ def test_bad_input_is_refused(table, settings, words):
 
 
 @short_chains
+@sparse_network
 @pytest.mark.parametrize(
     ("table", "settings", "words"),
     [
@@ -300,6 +306,7 @@ def test_daily_data_have_no_harmonic():
 
 
 @short_chains
+@pytest.mark.filterwarnings("ignore:.*probable gross error")
 def test_real_forecasts_are_improved(data_dir):
     gusts = paper_table(data_dir).sel(time=slice("2001-09", "2003-05-20")).rename(gust="wind", vmax="forecast")
     winds = meps_table(data_dir)

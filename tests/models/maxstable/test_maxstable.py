@@ -145,7 +145,7 @@ def test_a_new_sites_law_takes_in_the_kriging_variance():
         DAYS.assign_coords(station=[f"new {k}" for k in range(16)], lat=DAYS.lat + 0.3),
     )
     scale, p = fit.predict(new).scale() / (new.vmean + 4), fit.parameters
-    assert scale.mean() == pytest.approx(np.sqrt(p.scale.mean() ** 2 + p.location.var() * 6 / np.pi**2), rel=0.1)
+    np.testing.assert_allclose(scale.mean(), np.sqrt(p.scale.mean() ** 2 + p.location.var() * 6 / np.pi**2), rtol=0.1)
 
 
 def test_forecasts_beyond_the_support_stay_finite(model):
