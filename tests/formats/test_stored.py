@@ -49,6 +49,15 @@ def test_a_version_2_model_gives_its_stored_analysis():
     xr.testing.assert_allclose(products.compute(), xr.load_dataset(V2 / "analysis.nc"), atol=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:the model was fitted to months")
+@pytest.mark.parametrize("name", ["adaptive-emos", "gma", "brown-resnick", "extreme-angular", "stemos"])
+def test_a_version_2_model_of_each_other_family_gives_its_stored_forecast(name):
+    products = (
+        gridpp.load(V2 / name / "model.nc").predict(V2 / name / "table.nc").to_dataset(quantiles=[0.9], members=2)
+    )
+    xr.testing.assert_allclose(products.compute(), xr.load_dataset(V2 / name / "forecast.nc"), atol=0.02)
+
+
 def test_a_joint_model_survives_saving(plus_model, tmp_path):
     plus_model.save(tmp_path / "model.nc")
     loaded = gridpp.load(tmp_path / "model.nc")
