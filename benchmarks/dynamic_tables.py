@@ -19,13 +19,6 @@ def gust_windows(period, starts):
     return [(year.isel(time=slice(k - 60, k)), year.isel(time=slice(k, k + 7))) for year in years for k in starts]
 
 
-def with_network_mean(windows, predictor):
-    def mean(table):
-        return table[predictor].mean([dim for dim in table[predictor].dims if dim != "time"])
-
-    return [[table.assign(network=mean(table)) for table in pair] for pair in windows]
-
-
 def main(part):
     if part == "meps":
         table, target, predictor = meps_table(data_dir()), "wind", "forecast"
@@ -33,10 +26,10 @@ def main(part):
     else:
         target, predictor = "gust", "vmax"
         windows = gust_windows("evaluation", (70, 100)) if part == "gusts" else gust_windows("training", (75,))
-    for covariates in (COVARIATES, (*COVARIATES, "network")):
+    for covariates in (COVARIATES, (*COVARIATES, "network_mean")):
         print(f"{part}, with {', '.join(covariates)}")
         presets = ["dmos", "dgop"] if part == "settings" else PRESETS
-        table_2(with_network_mean(windows, predictor), target, presets, predictor=predictor, covariates=covariates)
+        table_2(windows, target, presets, predictor=predictor, covariates=covariates)
 
 
 if __name__ == "__main__":

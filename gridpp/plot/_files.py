@@ -70,6 +70,8 @@ def model_figure(fitted: Fitted, name: str | None, chosen: dict[str, Any]) -> Fi
     own, data = figures_of(fitted), by_station(fitted)
     if own and not chosen and (name is None or name in own):
         return family_figure(fitted, name or next(iter(own)))
+    if own and not data.data_vars:
+        raise InputError(f"{fitted.spec.name} has no maps. Choose from its figures {some(own)}.")
     try:
         return showable(_maps(data, name, chosen))
     except InputError as error:

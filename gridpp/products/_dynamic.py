@@ -9,14 +9,15 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from gridpp._errors import some, warn
+from gridpp._errors import InputError, some, warn
+from gridpp.io._crs import horizontal_dims
 from gridpp.io._units import in_units
 from gridpp.models._base import SPEED
 from gridpp.models.dynamic import _outlook
 from gridpp.models.dynamic._clock import calendar, hours_since
 from gridpp.models.dynamic._fitted import Dynamic
 from gridpp.models.dynamic._roughness import Roughness
-from gridpp.models.dynamic._spec import HARMONIC, POSITIONS, ROUGHNESS
+from gridpp.models.dynamic._spec import HARMONIC, NETWORK, POSITIONS, ROUGHNESS
 from gridpp.models.dynamic._terms import variable
 from gridpp.products._blocks import BlockCases, BlockLaw, Sizes, at_places, block_layout, over_members, sites
 from gridpp.products._coefficients import shared
@@ -26,6 +27,7 @@ from gridpp.products._law import axes, label_keys, position_keys, time_keys
 from gridpp.products._once import Once
 from gridpp.products._request import Request
 from gridpp.products._scope import warn_of_far_places
+from gridpp.products._station_cells import matching_times, station_cells, values_at
 
 #: The values that a case holds while its mixture is evaluated, in multiples of a Gumbel model's.
 _DEPTH = 24
@@ -61,7 +63,7 @@ class DynamicLaw(BlockLaw):
 def forecast(fitted: Dynamic, request: Request) -> Forecast:
     data, spec, constants = request.data, fitted.spec, fitted.constants
     is_estimated = ROUGHNESS in fitted.terms and "roughness_length" in constants
-    made = {"intercept", *HARMONIC, *POSITIONS, *[ROUGHNESS] * is_estimated}
+    made = {"intercept", NETWORK, *HARMONIC, *POSITIONS, *[ROUGHNESS] * is_estimated}
     units = fitted.training["covariate_units"] | {spec.predictor: SPEED}
     inputs = {
         name: in_units(variable(data, name, spec, "the input"), units[name], "the input")
@@ -84,12 +86,34 @@ def forecast(fitted: Dynamic, request: Request) -> Forecast:
         "dates": da.from_array(calendar(times), (chunks[0], -1)),
         "moments": _over_time(_outlook.moments, fitted, hours, chunks[0], (powers[0].size + states) * states),
     }
+    around = data if request.surroundings is None else request.surroundings
+    if NETWORK in fitted.terms:
+        series[NETWORK] = _at_stations(fitted, data, around)
     timed = {f"input {name}": over_members(values, sizes) for name, values in inputs.items()}
     cases = BlockCases(fitted, data, sizes, chunks, calibration.law, places, timed, series, _DEPTH)
     origin = Origin(
-        [data], f"{fitted.size} posterior draws" + " and the drift" * ("time" in fitted.draws.dims), law_name=None
+        [data, around],
+        f"{fitted.size} posterior draws" + " and the drift" * ("time" in fitted.draws.dims),
+        law_name=None,
     )
     return Forecast(fitted, cases, DynamicLaw(calibration, hours), origin)
+
+
+def _at_stations(fitted: Dynamic, data: xr.Dataset, around: xr.Dataset) -> da.Array:
+    """The ensemble's mean over (time, training station)."""
+    what = "the input" if around is data else "the surroundings"
+    values = in_units(variable(around, fitted.spec.predictor, fitted.spec, what), SPEED, what)
+    dims = ("station",) if "station" in around.dims else horizontal_dims(around, what)
+    cells = station_cells(fitted, data, around, dims, partial(_report, fitted.constants.station.values, Once()))
+    mean = values.variable.mean("member") if "member" in values.dims else values.variable
+    return values_at(mean.transpose("time", *dims), cells)[matching_times(data, around)]
+
+
+def _report(ids: np.ndarray, once: Once, lacking: np.ndarray, _: np.ndarray, __: np.ndarray, remedy: str) -> None:
+    lead = f"{NETWORK} is the mean forecast at the training stations, but the input lacks"
+    if lacking.all():
+        raise InputError(f"{lead} all of them. {remedy}")
+    once.warn(f"{lead} {lacking.sum()} of the {lacking.size} ({some(ids[lacking], 5)}), which biases it. {remedy}")
 
 
 def _places(fitted: Dynamic, data: xr.Dataset, sizes: Sizes, roughness: Roughness | None) -> da.Array:

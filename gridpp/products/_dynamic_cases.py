@@ -11,7 +11,7 @@ from gridpp.distributions._noise import normal_rows, uniform_noise
 from gridpp.io._units import check_speeds
 from gridpp.models.dynamic import _terms
 from gridpp.models.dynamic._roughness import Roughness
-from gridpp.models.dynamic._spec import POSITIONS, ROUGHNESS, DynamicSpec
+from gridpp.models.dynamic._spec import NETWORK, POSITIONS, ROUGHNESS, DynamicSpec
 from gridpp.products._once import Once
 from gridpp.spatial import _waves
 from gridpp.spatial._kernels import Matern, embed
@@ -59,6 +59,8 @@ class Calibration:
                 f"{spec.predictor} goes far beyond the largest value in training, {c['predictor_max']:.1f} m/s. The "
                 "Box-Cox scale tends to exaggerate such forecasts; a predictor_power near λ curbs that."
             )
+        if NETWORK in self.terms:
+            values[NETWORK] = _terms.network_mean(inputs[NETWORK])
         if self.roughness:
             values[ROUGHNESS] = self.roughness.lengths(coefficients[4:], dates)
             doubt = np.sqrt(coefficients[6]) / c["term_sd"][self.terms.index(ROUGHNESS)]

@@ -9,6 +9,7 @@ from gridpp._errors import InputError, check_count, some
 from gridpp.models._base import Spec
 
 ROUGHNESS = "roughness"
+NETWORK = "network_mean"
 POSITIONS = ("lon", "lat", "elevation")
 HARMONIC = ("daily_cos", "daily_sin")
 #: λ stays from 0, below which the law has mass at infinity, to this.
@@ -24,7 +25,8 @@ class DynamicSpec(Spec):
     Attributes:
         predictor: The variable that holds the ensemble, or a single run.
         predictor_power: The ensemble's mean enters raised to this. Near λ, it keeps forecasts of storms in proportion.
-        covariates: Further variables of the table and the archive, "lon", "lat", "elevation" or "roughness".
+        covariates: Further variables of the table and the archive, "lon", "lat", "elevation", "roughness", or
+            "network_mean": each time's mean forecast over the training stations.
         harmonic: Whether to fit a daily cycle, where the times can show one.
         spatial: Whether ε has the correlation exp(−φ × distance), or none.
         nugget: Whether a share of its variance is each site's own.
@@ -97,8 +99,12 @@ class DynamicSpec(Spec):
     def _fits_in_parallel(self) -> bool:
         return self.chains > 1
 
+    @property
+    def _options(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("surroundings",) * (NETWORK in self.covariates)
+
     def _inputs(self) -> list[str]:
-        return [self.predictor, *(name for name in self.covariates if name not in (*POSITIONS, ROUGHNESS))]
+        return [self.predictor, *(name for name in self.covariates if name not in (*POSITIONS, ROUGHNESS, NETWORK))]
 
     def _like_target(self) -> list[str]:
         return [self.predictor]

@@ -7,7 +7,7 @@ import xarray as xr
 
 from gridpp._errors import InputError, some
 from gridpp.models.dynamic._clock import harmonic
-from gridpp.models.dynamic._spec import ROUGHNESS, DynamicSpec
+from gridpp.models.dynamic._spec import NETWORK, ROUGHNESS, DynamicSpec
 from gridpp.models.emos._ensemble import summarised
 
 
@@ -31,12 +31,20 @@ def mean_and_spread(name: str, members: np.ndarray) -> tuple[np.ndarray, np.ndar
     return summarised(members, np.zeros(len(members), int))[1:]
 
 
+def network_mean(forecasts: np.ndarray) -> np.ndarray:
+    """Over (time, 1), from those over (time, station) that are known."""
+    known = ~np.isnan(forecasts)
+    with np.errstate(invalid="ignore"):
+        return np.sum(forecasts, axis=1, where=known, keepdims=True) / known.sum(axis=1, keepdims=True)
+
+
 def columns(
     spec: DynamicSpec, values: Mapping[str, np.ndarray], hour: np.ndarray, central_lon: float
 ) -> dict[str, np.ndarray]:
     """Every term before it is standardised, from values that broadcast to (time, place)."""
     out = {"intercept": np.ones((1, 1)), **values}
-    out[spec.predictor] = np.maximum(values[spec.predictor], 0) ** spec.predictor_power
+    for name in {spec.predictor, NETWORK} & set(values):
+        out[name] = np.maximum(values[name], 0) ** spec.predictor_power
     if "lon" in values:
         out["lon"] = central_lon + (values["lon"] - central_lon + 180) % 360 - 180
     if ROUGHNESS in values:

@@ -12,7 +12,7 @@ from gridpp.models.dynamic import _terms
 from gridpp.models.dynamic._clock import Drift, calendar, hours_since
 from gridpp.models.dynamic._posterior import Posterior
 from gridpp.models.dynamic._roughness import Roughness
-from gridpp.models.dynamic._spec import HARMONIC, ROUGHNESS, DynamicSpec
+from gridpp.models.dynamic._spec import HARMONIC, NETWORK, ROUGHNESS, DynamicSpec
 from gridpp.spatial._intrinsic import places_of
 from gridpp.spatial._kernels import embed
 
@@ -33,6 +33,9 @@ def prepare(table: xr.Dataset, spec: DynamicSpec, target: str) -> Training:
     hours = hours_since(times := table.indexes["time"], times[-1])
     y, dates = _records.by_station(target, _records.observed(table, target), table).T, calendar(times)
     values, spread, extra = _read(table, spec, target, dates)
+    if NETWORK in spec.covariates:
+        is_used = ~np.isnan(y + sum(values.values())).all(axis=0)
+        values[NETWORK] = _terms.network_mean(values[spec.predictor][:, is_used])
     central_lon = float(np.angle(np.exp(1j * np.radians(table.lon.values)).sum(), deg=True))
     columns = _terms.columns(spec, values, dates[:, 1], central_lon)
     columns = {name: np.broadcast_to(column, y.shape) for name, column in columns.items()}
@@ -79,7 +82,7 @@ def _read(
 ) -> tuple[dict[str, np.ndarray], np.ndarray, dict[str, tuple]]:
     """The predictors and the ensemble's variance over (time, station), and what is kept of an estimated roughness."""
     values, spreads, extra = {}, {}, {}
-    for name in (spec.predictor, *spec.covariates):
+    for name in (spec.predictor, *(name for name in spec.covariates if name != NETWORK)):
         if name == ROUGHNESS and name not in table.variables:
             roughness = Roughness.estimated(table, target)
             places = roughness.at_places(table.lon.values, table.lat.values, np.arange(table.sizes["station"]))

@@ -199,6 +199,30 @@ def test_rolling_and_crossval():
     assert crossed.crps.mean() < 0.5 * raw.mean() and crossed.wind_mean.notnull().all()
 
 
+@short_chains
+@sparse_network
+def test_the_network_mean_is_that_of_the_training_stations_in_any_input():
+    def by_hand(table):
+        return table.assign(mean=table.forecast.sel(station=SMALL.station).mean(["member", "station"]))
+
+    model, plain = fit(SMALL, "dmos", covariates=["network_mean"]), fit(by_hand(SMALL), "dmos", covariates=["mean"])
+    expected = plain.predict(by_hand(TEST)).mean()
+    np.testing.assert_allclose(model.predict(TEST).mean(), expected, rtol=1e-4)
+    np.testing.assert_allclose(
+        model.predict(TEST.tail(station=2), surroundings=TEST).mean(), expected[:, -2:], rtol=1e-4
+    )
+    with pytest.raises(InputError, match="lacks all of them"):
+        model.predict(TEST.tail(station=2))
+    with pytest.warns(GridppWarning, match="lacks 2 of the 6"):
+        model.predict(TEST.head(station=4))
+
+    archive = drifting_archive(TEST.time.values[:3], 15, 19)
+    archive = archive.assign_coords(lat=np.linspace(-22, -15, 15), lon=np.linspace(-50, -41, 19))
+    mean = archive.forecast.sel(lat=SMALL.lat, lon=SMALL.lon, method="nearest").mean(["member", "station"])
+    expected = plain.predict(archive.assign(mean=mean + 0 * archive.elevation)).mean()
+    np.testing.assert_allclose(model.predict(archive.chunk(lat=4, time=2)).mean(), expected, rtol=1e-4)
+
+
 def test_the_last_state_alone_forecasts_the_same(dgop):
     short = gridpp.Model(dgop._fitted.for_later_times())
     xr.testing.assert_equal(*(model.predict(TEST).to_dataset(members=2).compute() for model in (dgop, short)))
