@@ -173,7 +173,7 @@ class Plan:
         data, options, inputs = self.data.sel(time=turn.predicts), {}, self.whole
         if "history" in fitted.spec._options:
             options["history"] = inputs.sel(time=slice(turn.first, turn.last))
-        if "surroundings" in fitted.spec._options and self.data is not self.whole:
+        if fitted.spec._read_around() and self.data is not self.whole:
             options["surroundings"] = inputs.sel(time=turn.predicts)
         try:
             part = Model(fitted).predict(data, **options).to_dataset(**self.products)  # type: ignore[arg-type]

@@ -98,9 +98,7 @@ class Reading:
 
     def _surroundings(self, model: "Model", inputs: list[str]) -> "xr.Dataset | None":
         """The uncropped archive, if the model looks beyond a cell."""
-        from gridpp.models.gumbel._derived import Neighbourhood
-
-        needed = {d.variable for d in getattr(model.spec, "derived", {}).values() if isinstance(d, Neighbourhood)}
+        needed = set(model.spec._read_around())
         if self.crop is None or not needed:
             return None
         with suppress(InputError):  # the grid may cover the crop alone, so do without it where that is possible

@@ -57,6 +57,10 @@ class Spec:
         """The variables that it reads, beside the target."""
         return []
 
+    def _read_around(self) -> list[str]:
+        """The inputs that it also reads at the training stations, so that a crop needs its surroundings."""
+        return []
+
     def _like_target(self) -> list[str]:
         """The inputs that must have the target's units."""
         return []

@@ -99,9 +99,8 @@ class DynamicSpec(Spec):
     def _fits_in_parallel(self) -> bool:
         return self.chains > 1
 
-    @property
-    def _options(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("surroundings",) * (NETWORK in self.covariates)
+    def _read_around(self) -> list[str]:
+        return [self.predictor] * (NETWORK in self.covariates)
 
     def _inputs(self) -> list[str]:
         return [self.predictor, *(name for name in self.covariates if name not in (*POSITIONS, ROUGHNESS, NETWORK))]

@@ -85,7 +85,7 @@ class GumbelSpec(Spec):
     name: str = field(default="custom", compare=False)
 
     _family = "gumbel"
-    _options = ("fields", "observations", "own_sites", "surroundings")
+    _options = ("fields", "observations", "own_sites")
 
     def __post_init__(self) -> None:
         for key in ("location", "scale", "spatial"):
@@ -119,6 +119,9 @@ class GumbelSpec(Spec):
         bare = dataclasses.replace(self, **{"name": "custom", **changes, "priors": {}})
         kept = {name: prior for name, prior in self.priors.items() if name in _prior_names(bare)}
         return dataclasses.replace(bare, priors={**kept, **priors})
+
+    def _read_around(self) -> list[str]:
+        return [each.variable for each in self.derived.values() if isinstance(each, Neighbourhood)]
 
     def _inputs(self) -> list[str]:
         return inputs(self)

@@ -41,7 +41,6 @@ class MaxStableSpec(Spec):
     name: str = field(default="custom", compare=False)
 
     _family = "maxstable"
-    _options = ("surroundings",)
     _takes_members = True
 
     def __post_init__(self) -> None:
@@ -75,6 +74,9 @@ class MaxStableSpec(Spec):
 
     def _inputs(self) -> list[str]:
         return ["vmean", *["vmax"] * self._is_bivariate]
+
+    def _read_around(self) -> list[str]:
+        return self._inputs() if self._is_bivariate and self.neighbours else []
 
     def _like_target(self) -> list[str]:
         return self._inputs()

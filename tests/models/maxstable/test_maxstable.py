@@ -299,6 +299,10 @@ def test_the_commands(model, tmp_path, monkeypatch, capsys):
     assert "KS tests" in run("fit table.nc --model brown-resnick -o model.nc")
     assert json.loads(run("info model.nc --json"))["parameters"]["shape"]["estimate"] == model.parameters["shape"]
     xr.testing.assert_equal(*(m.predict(DAYS).sample(2).compute() for m in (model, gridpp.load("model.nc"))))
+    archive().to_netcdf("archive.nc")
+    run("predict model.nc archive.nc --crop 9,52,11,53 --workers 1 -o crop.nc")
+    crop = xr.load_dataset("crop.nc").gust_mean
+    np.testing.assert_allclose(crop, model.predict(archive()).mean().sel(lat=crop.lat, lon=crop.lon), rtol=1e-6)
     for name in ("extremal-coefficients", "simulated-fields", "location"):
         run(f"plot model.nc --variable {name} -o {name}.png")
         assert (tmp_path / f"{name}.png").stat().st_size > 20_000
