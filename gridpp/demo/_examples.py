@@ -9,6 +9,7 @@ import xarray as xr
 
 from gridpp._errors import InputError, check_count, some
 from gridpp.demo import _others, _paper, _synthetic
+from gridpp.io._format import joined_notes
 from gridpp.io.archives._archive import open_archive
 
 _KINDS = ("gusts", "paper", "ensemble", "maxima", "hourly")
@@ -40,10 +41,15 @@ def example(kind: str = "gusts", *, folder: str | os.PathLike[str] | None = None
         raise InputError(f'the example {kind} is synthetic and reads no folder. The real one is "paper".')
     grid = _synthetic.grid(seed)
     if kind == "paper" and (folder := folder or os.environ.get("GRIDPP_DATA")):
-        return Example(*_paper.read(Path(folder).expanduser(), grid))
+        return Example(*map(_noted, _paper.read(Path(folder).expanduser(), grid)))
     grid = grid.isel(rlat=slice(None, None, 2), rlon=slice(None, None, 2))
     make = {"ensemble": _others.ensemble, "maxima": _others.maxima, "hourly": _others.hourly}.get(kind, _gusts)
-    return Example(*make(grid, seed))
+    return Example(*map(_noted, make(grid, seed)))
+
+
+def _noted(data: xr.Dataset) -> xr.Dataset:
+    """With the note on each variable too, so that a map of one shows it."""
+    return data.assign({name: values.assign_attrs(joined_notes(data.attrs)) for name, values in data.items()})
 
 
 def _gusts(grid: xr.Dataset, seed: int) -> tuple[xr.Dataset, ...]:
