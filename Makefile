@@ -23,7 +23,7 @@ benchmarks: $(INSTALLED)
 	    ensemble_tables ensemble_speed maxstable_choice maxstable_skill maxstable_recovery maxstable_speed \
 	    angular_tables angular_calibration angular_speed dynamic_tables dynamic_simulation dynamic_speed; \
 	    do $(BIN)/python -m benchmarks.$$name || exit; done
-	$(BIN)/python -m benchmarks.angular_tables --withheld 0 3 extreme-angular
+	$(BIN)/python -m benchmarks.angular_tables --withheld 3 extreme-angular
 	for part in length workers domain; do $(BIN)/python -m benchmarks.scale $$part || exit; done
 
 $(INSTALLED): pyproject.toml

@@ -19,7 +19,7 @@ from benchmarks._common import report
 from gridpp.models.angular._chain import continued, started
 from tests.maxima import simulated, spec_of
 
-DATA_SETS, SIMULATIONS, DRAWS = 20, 300, 19
+DATA_SETS, SIMULATIONS, DRAWS = 20, 1500, 19
 
 
 def coverage(configuration):

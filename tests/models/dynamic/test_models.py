@@ -57,6 +57,13 @@ def test_parameters_and_states_are_recovered(stemos):
     assert error.std() < 0.8 * TRAIN.bias.std() and abs(error.mean()) < 3 * bias.mean("time").std()
 
 
+def test_dgop_recovers_the_power_and_the_decay_where_the_variance_ignores_the_spread():
+    spec = gridpp.preset("dgop").replace(warmup=100, thin=3, trend_discount=0.9, harmonic_discount=0.9)
+    draws = gridpp.fit(drifting_table(59, 240, seed=100), spec, target="wind", draws=400).posterior
+    for values, truth, error in ((draws.power, POWER, 0.015), (draws.decay, DECAY, 0.002)):
+        assert abs(values.mean() - truth) < 3 * values.std() < error
+
+
 @pytest.mark.parametrize("hours", [10, 20, 40, 70, -30])
 @pytest.mark.parametrize("name", ["dgop", "stemos"])
 def test_the_compact_law_is_that_of_the_members(name, hours, request):
