@@ -28,7 +28,7 @@ def _cubic(t: float) -> tuple[float, float, float, float]:
 def _table(blocks: Blocks, x: np.ndarray) -> tuple[np.ndarray, float, float]:
     """−log(−log F), which is nearly straight, at even steps. Also the first value and the step."""
     size, nodes, s = blocks.free.size, blocks.nodes, blocks.root[-1, 0, 0]
-    step, reach = min(s / 5, 0.3), max(6.5 * s, 0.5 * s * s + min(23.0, 5 * s))
+    step, reach = min(s / 6, 0.3), max(6.5 * s, 0.5 * s * s + min(23.0, 5 * s))
     most, least, bound = -np.inf, np.inf, 25.0
     for k in range(blocks.ends[-1]):
         most, least = max(most, nodes[k, 0]), min(least, nodes[k, 0])

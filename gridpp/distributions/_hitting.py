@@ -14,7 +14,7 @@ from gridpp._simd import compiled
 #: The work grows about tenfold with each further site.
 MOST_SITES = 4
 #: The quadrature reaches to where the log density has fallen by this much.
-_DEPTH = 18.0
+_DEPTH = 16.0
 _MOST_NODES, _MOST_NODES_IN_THREE = 64, 32
 _RULES = np.zeros((_MOST_NODES + 1, 2, _MOST_NODES))
 for _n in range(1, _MOST_NODES + 1):

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import gridpp
 from benchmarks._dynamic import meps_table
-from benchmarks._paper import paper_table
+from benchmarks.dynamic_tables import gust_windows
 from gridpp import GridppWarning, InputError
 from gridpp.models._families import spec_from_dict
 from gridpp.models.dynamic._clock import Drift
@@ -193,6 +193,7 @@ def test_a_threshold_censors_the_data_and_the_forecast():
 
 @short_chains
 @sparse_network
+@pytest.mark.filterwarnings("ignore:.*far beyond the largest value")
 def test_rolling_and_crossval():
     spec, options = brief("dgop"), {"target": "wind", "quantiles": [0.5], "draws": 100}
     table = TABLE.head(time=96, station=8)
@@ -339,10 +340,12 @@ def test_daily_data_have_no_harmonic():
 @short_chains
 @pytest.mark.filterwarnings("ignore:.*probable gross error")
 def test_real_forecasts_are_improved(data_dir):
-    gusts = paper_table(data_dir).sel(time=slice("2001-09", "2003-05-20")).rename(gust="wind", vmax="forecast")
+    gusts = [[part.rename(gust="wind", vmax="forecast") for part in pair] for pair in gust_windows("training", (75,))]
     winds = meps_table(data_dir)
-    for table, count in ((gusts, gusts.sizes["time"] - 7), (winds, 15)):
-        test = table.isel(time=slice(count, None))
-        model = fit(table.head(time=count), "dmos", covariates=["elevation", "lat", "lon"])
-        raw = test.forecast.mean("member") if "member" in test.dims else test.forecast
-        assert abs(model.predict(test).quantile(0.5) - test.wind).mean() < abs(raw - test.wind).mean()
+    for windows in (gusts, [(winds.head(time=15), winds.tail(time=8))]):
+        gains = []
+        for train, test in windows:
+            model = fit(train, "dmos", covariates=["elevation", "lat", "lon", "network_mean"])
+            raw = test.forecast.mean("member") if "member" in test.dims else test.forecast
+            gains.append(float((abs(raw - test.wind) - abs(model.predict(test).quantile(0.5) - test.wind)).mean()))
+        assert np.mean(gains) > 0
