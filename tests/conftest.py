@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -6,9 +5,6 @@ import pytest
 
 import gridpp
 from tests.simulated import joint_table, simulated_archive, simulated_table
-
-# With these libraries loaded, the default thresholds spend much of the run on collecting garbage.
-gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

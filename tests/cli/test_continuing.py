@@ -1,5 +1,6 @@
 """Climatology and crossval, stopped after each unit of work. This process stands in for the cluster."""
 
+import gc
 import os
 from contextlib import nullcontext
 from pathlib import Path
@@ -103,6 +104,7 @@ def test_a_repaired_input_continues(cluster, archive, small_model):
     path.unlink()
     path.write_bytes(whole)
     os.utime("2001.nc", (0, 0))
+    gc.collect()  # a real rerun is a new process, in which the damaged file is not still open
     climate()
     assert len(cluster.done) == 6
     xr.testing.assert_equal(xr.load_dataset(OUT), small_model.predict(archive).climatology(**ASKED))

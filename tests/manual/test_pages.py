@@ -45,6 +45,7 @@ def run(words):
     name, options = words[0], {option.name for option in COMMANDS[words[0]].params}
     for option, value in _SMALL.items():
         words += [f"--{option}", value] if option in options and f"--{option}" not in words else []
+    words += ["--model", "spatbhm-2b"] if name == "fit" and "--model" not in words else []
     if "-o" in words and (output := Path(words[words.index("-o") + 1])).is_file():
         output.unlink()
     # These need the network, or files that it brings, or are a test of their own.
@@ -66,7 +67,7 @@ def run_toml(text):
             Path("table.nc").unlink()
             Path("model.nc").unlink()
         with Path("job.toml").open("a") as job:  # a page's later tables add to its first
-            job.write(text.replace("[fit]\n", "[fit]\ndraws = 20\n"))
+            job.write(text.replace("[fit]\n", '[fit]\ndraws = 20\nmodel = "spatbhm-2b"\n'))
         run(["run", "job.toml"])
 
 
