@@ -54,13 +54,15 @@ def demo(
     ):
         gridpp.write(dataset.assign_attrs({**stamp(kind), JOB: job}), path, overwrite=True)
 
-    print(f"Fitting {DEFAULT}")
-    model = gridpp.fit(table_file, draws=200, seed=seed)
-    model._posterior.attrs[JOB] = job
-    model.save(model_file, overwrite=True)
-    print(model)
     storm = str(archive.vmax.mean(grid.HSURF.dims).idxmax("time").values)[:10]
     with connect(workers, scheduler) as client:
+        compiling = client.submit(_compile_prediction)
+        print(f"Fitting {DEFAULT}")
+        model = gridpp.fit(table_file, draws=200, seed=seed)
+        model._posterior.attrs[JOB] = job
+        model.save(model_file, overwrite=True)
+        print(model)
+        compiling.result()
         write_on(client, model.krige(grid_file, 2, seed=seed), fields_file, True, "Drawing fields", job)
         forecast = kriged_on(client, model.predict(archive_file, grid=grid_file))
         products = forecast.to_dataset(quantiles=[0.5, 0.99], thresholds=[14, 25])
@@ -90,3 +92,14 @@ def demo(
         f"      gridpp plot {gusts_file} --time {storm} --threshold 14 -o storm.png\n"
         f"      gridpp plot {climate_file} --threshold 25 -o days.png"
     )
+
+
+def _compile_prediction() -> None:
+    """A first run spends a fifth of its time on compiling these loops, which a worker can do during the fit."""
+    import numpy as np
+
+    from gridpp.distributions import _moments, _reduced, _requests, _shape
+
+    draws, ones = [np.ones((2, 1))] * 2, np.ones((2, 1, 1), np.float32)
+    case = _moments.reduce_draws(draws, draws, 1), ones, ones[0], _shape.Form(1, 0.0)
+    _reduced.evaluate(*case, np.array([_requests.MEAN]), np.zeros(1))
