@@ -64,9 +64,10 @@ def demo(
         print(model)
         compiling.result()
         write_on(client, model.krige(grid_file, 2, seed=seed), fields_file, True, "Drawing fields", job)
-        forecast = kriged_on(client, model.predict(archive_file, grid=grid_file))
+        month = gridpp.open_archive(archive_file, grid=grid_file).sel(time=storm[:7])
+        forecast = kriged_on(client, model.predict(month))
         products = forecast.to_dataset(quantiles=[0.5, 0.99], thresholds=[14, 25])
-        write_on(client, products, gusts_file, True, "Predicting", job)
+        write_on(client, products, gusts_file, True, "Predicting the storm's month", job)
         analysis = model.predict(archive.sel(time=[storm]), grid=grid_file, observations=table_file)
         products = analysis.to_dataset(quantiles=[0.5, 0.99], thresholds=[14, 25], members=3, seed=seed)
         write_on(client, products, analysis_file, True, "Analysing the storm", job)
@@ -100,6 +101,6 @@ def _compile_prediction() -> None:
 
     from gridpp.distributions import _moments, _reduced, _requests, _shape
 
-    draws, ones = [np.ones((2, 1))] * 2, np.ones((2, 1, 1), np.float32)
+    draws, ones = [np.ones((2, 1))] * 2, np.ones((2, 2, 1), np.float32)  # one time alone would compile another form
     case = _moments.reduce_draws(draws, draws, 1), ones, ones[0], _shape.Form(1, 0.0)
     _reduced.evaluate(*case, np.array([_requests.MEAN]), np.zeros(1))

@@ -68,7 +68,7 @@ def test_demo(run, tmp_path):
     assert (climate.years, climate.months, float(climate.coverage.min())) == ("2016-2020", "5-10", 1)
     assert "Synthetic" in climate.data_note
     gusts = xr.open_zarr("here/gusts.zarr")
-    assert gusts.gust_mean.shape == (184, 161, 121)
+    assert gusts.gust_mean.shape == (31, 161, 121)
     assert gusts.gust_exceedance.sel(threshold=25).max() > 0.5
     assert "Synthetic" in gusts.data_note
     assert gridpp.load("here/model.nc").spec.name == "spatbhm-plus"
