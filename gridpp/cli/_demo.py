@@ -96,11 +96,13 @@ def demo(
 
 
 def _compile_prediction() -> None:
-    """A first run spends a fifth of its time on compiling these loops, which a worker can do during the fit."""
+    """A first run spends much of its time on compiling these loops, which a worker can do during the fit."""
     import numpy as np
 
     from gridpp.distributions import _moments, _reduced, _requests, _shape
 
-    draws, ones = [np.ones((2, 1))] * 2, np.ones((2, 2, 1), np.float32)  # one time alone would compile another form
-    case = _moments.reduce_draws(draws, draws, 1), ones, ones[0], _shape.Form(1, 0.0)
-    _reduced.evaluate(*case, np.array([_requests.MEAN]), np.zeros(1))
+    draws = [np.ones((2, 1))] * 2
+    for times in (2, 1):  # the forms that a prediction and an analysis use
+        ones = np.ones((2, times, 1), np.float32)
+        case = _moments.reduce_draws(draws, draws, 1), ones, ones[0], _shape.Form(1, 0.0)
+        _reduced.evaluate(*case, np.array([_requests.MEAN]), np.zeros(1))
