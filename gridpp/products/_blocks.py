@@ -45,6 +45,8 @@ class BlockCases:
     series: Mapping[str, da.Array] = field(default_factory=dict)
     #: The values that a case holds while it is evaluated, in multiples of a Gumbel model's. Chunks shrink by it.
     depth: int = 1
+    #: The one of `series` that comes from the input at the training stations, if one does.
+    around: str | None = None
 
     @property
     def bands(self) -> da.Array:
@@ -53,6 +55,10 @@ class BlockCases:
     @property
     def inputs(self) -> list[da.Array]:
         """All that is read for each time."""
+        return [*self._timed, *([recut(self.series[self.around], (self.chunks[0], -1))] if self.around else [])]
+
+    @property
+    def _timed(self) -> list[da.Array]:
         times, *places = self.chunks
         return [recut(values, (times, -1, *places)) for values in self.timed.values()]
 
@@ -86,7 +92,7 @@ class BlockCases:
             (da.empty(sum(times), chunks=(times,), dtype=bool, name=f"steps-{da.core.tokenize(times)}"), ("t",))
         ]
         pairs += [(recut(self.coefficients, (-1, *places)), ("c", *index[1:]))]
-        pairs += [(values, ("t", f"k{j}", *index[1:])) for j, values in enumerate(self.inputs)]
+        pairs += [(values, ("t", f"k{j}", *index[1:])) for j, values in enumerate(self._timed)]
         pairs += [(recut(values, (times, -1)), ("t", f"s{j}")) for j, values in enumerate(self.series.values())]
         pairs += [(values, tuple(letters)) for values, letters in extra]
         lead = [len(letters) - len({*letters} & {"y", "x"}) for _, letters in pairs[1:]]

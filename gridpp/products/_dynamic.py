@@ -90,7 +90,18 @@ def forecast(fitted: Dynamic, request: Request) -> Forecast:
     if NETWORK in fitted.terms:
         series[NETWORK] = _at_stations(fitted, data, around)
     timed = {f"input {name}": over_members(values, sizes) for name, values in inputs.items()}
-    cases = BlockCases(fitted, data, sizes, chunks, calibration.law, places, timed, series, _DEPTH)
+    cases = BlockCases(
+        fitted,
+        data,
+        sizes,
+        chunks,
+        calibration.law,
+        places,
+        timed,
+        series,
+        _DEPTH,
+        NETWORK if NETWORK in series else None,
+    )
     origin = Origin(
         [data, around],
         f"{fitted.size} posterior draws" + " and the drift" * ("time" in fitted.draws.dims),

@@ -63,7 +63,7 @@ def forecast(fitted: MaxStable, request: Request) -> Forecast:
         series["stations"] = at_stations(fitted, data, around, held)
     margins = (p[name].values for name in ("shape", "forecast_shape", "forecast_location", "forecast_scale"))
     law = _Conditioning(spec.neighbours, Once(), *margins)
-    cases = BlockCases(fitted, data, sizes, chunks, law, local, timed, series, depth)  # type: ignore[arg-type]
+    cases = BlockCases(fitted, data, sizes, chunks, law, local, timed, series, depth, next(iter(series), None))  # type: ignore[arg-type]
     return Forecast(fitted, cases, _ConditionalLaw(), Origin([data, around], over, law_name=None))
 
 

@@ -113,6 +113,15 @@ def test_grids_are_lazy_and_depend_on_no_chunks_and_no_crop(name, request):
             fit.predict(crop)
 
 
+def test_a_change_beyond_a_crop_is_a_change_of_its_input(model):
+    data = archive()
+    crop = data.isel(lat=slice(3, 6), lon=slice(4, 8))
+    before, after = (
+        model.predict(crop, surroundings=whole)._cases.inputs for whole in (data, data.assign(vmax=data.vmax + 1))
+    )
+    assert not all(np.array_equal(a, b) for a, b in zip(before, after, strict=True))
+
+
 def test_a_cell_is_predicted_like_a_new_station_there(model):
     data = archive()
     near = {
