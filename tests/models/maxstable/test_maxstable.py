@@ -119,7 +119,7 @@ def test_a_change_beyond_a_crop_is_a_change_of_its_input(model):
     before, after = (
         model.predict(crop, surroundings=whole)._cases.inputs for whole in (data, data.assign(vmax=data.vmax + 1))
     )
-    assert not all(np.array_equal(a, b) for a, b in zip(before, after, strict=True))
+    assert not all(np.array_equal(*dask.compute(a, b)) for a, b in zip(before, after, strict=True))
 
 
 def test_a_cell_is_predicted_like_a_new_station_there(model):
