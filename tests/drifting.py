@@ -22,7 +22,7 @@ def distances(lon, lat):
 def drifting_table(stations=59, times=264, *, seed=0, members=4, missing=0.2, drift=0.03, spread=0.0, step="h"):
     """The bias and the cycle's amplitude walk at random, by `drift` a step.
 
-    `latent_mean` and `bias` are the truth on the Box-Cox scale.
+    `bias` is the truth on the Box-Cox scale.
     """
     rng, dates = np.random.default_rng(seed), pd.date_range("2020-03-01", periods=times, freq=step)
     lon, lat = rng.uniform(-50, -41, stations), rng.uniform(-22, -15, stations)
@@ -45,7 +45,6 @@ def drifting_table(stations=59, times=264, *, seed=0, members=4, missing=0.2, dr
         {
             "wind": (("time", "station"), wind, {"units": "m s-1"}),
             "forecast": (("time", "station", "member"), forecast, {"units": "m s-1"}),
-            "latent_mean": (("time", "station"), mean),
             "bias": ("time", bias),
         },
         {

@@ -22,10 +22,6 @@ def unit_vectors(degrees: np.ndarray) -> np.ndarray:
     return np.stack([-np.sin(angle), -np.cos(angle)])
 
 
-def degrees_of(eastward: np.ndarray, northward: np.ndarray) -> np.ndarray:
-    return np.degrees(np.arctan2(-eastward, -northward)) % 360
-
-
 def _mills_rest(x: np.ndarray) -> np.ndarray:
     """1 − x Φ(−x) / φ(x)."""
     return 1 - x * np.sqrt(np.pi / 2) * erfcx(x / np.sqrt(2))

@@ -25,7 +25,7 @@ class Spec:
     local: bool = False
 
     _family: ClassVar[str]
-    #: The optional arguments of `Model.predict` that the family uses.
+    #: Which of `Model.predict`'s fields, observations and history the family uses.
     _options: ClassVar[tuple[str, ...]] = ()
     #: Whether its inputs may have members, its target may be other than a speed, and its stations may lack elevation.
     _takes_members: ClassVar[bool] = False

@@ -85,7 +85,7 @@ class GumbelSpec(Spec):
     name: str = field(default="custom", compare=False)
 
     _family = "gumbel"
-    _options = ("fields", "observations", "own_sites")
+    _options = ("fields", "observations")
 
     def __post_init__(self) -> None:
         for key in ("location", "scale", "spatial"):
