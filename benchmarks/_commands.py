@@ -1,5 +1,6 @@
 """Running the real commands on synthetic input, and measuring the memory of all their processes."""
 
+import os
 import subprocess
 import sys
 import time
@@ -31,11 +32,24 @@ class Cost:
         return f"{self.seconds:.1f} s; GB in all {total:.2f}, client and scheduler {client:.2f}, a worker {worker:.2f}"
 
 
-def measured(line, folder):
-    """Single processes are measured by the system's own high-water mark, and their sum ten times a second."""
+def baseline():
+    """Return the folder of the earlier checkout that GRIDPP_BASELINE names, for a comparison within one run."""
+    folder = Path(os.environ.get("GRIDPP_BASELINE", "")).resolve()
+    if "GRIDPP_BASELINE" not in os.environ or not (folder / "gridpp").is_dir():
+        raise SystemExit("Set GRIDPP_BASELINE to a checkout of the commit to compare with (see docs/benchmarks.md).")
+    return folder
+
+
+def measured(line, folder, checkout=None):
+    """Run a command, of another `checkout` if one is given, and return its cost.
+
+    Single processes are measured by the system's own high-water mark, and their sum ten times a second.
+    """
+    environment = os.environ if checkout is None else os.environ | {"PYTHONPATH": str(checkout)}
+    command = [*GRIDPP, *line.split()]
     start, total, peaks = time.perf_counter(), 0, {}
     with (folder / "log").open("w+") as log:
-        process = psutil.Popen([*GRIDPP, *line.split()], cwd=folder, stdout=log, stderr=subprocess.STDOUT)
+        process = psutil.Popen(command, cwd=folder, env=environment, stdout=log, stderr=subprocess.STDOUT)
         while process.poll() is None:
             with suppress(psutil.Error, OSError, KeyError):
                 found = {each.pid: _memory(each.pid) for each in (process, *process.children(recursive=True))}
