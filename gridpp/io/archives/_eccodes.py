@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from types import ModuleType
-from typing import BinaryIO, TypeVar
+from typing import TypeVar
 
 from gridpp._errors import InputError
+from gridpp.io.archives._grib_messages import RawMessage
 
 #: The last bytes of every message.
 END_MARK = b"7777"
@@ -44,12 +45,16 @@ def eccodes_for(where: object) -> ModuleType:
 
 
 @contextmanager
-def open_message(file: BinaryIO, offset: int, length: int, where: object) -> Iterator[Message]:
-    """Open the message of `length` bytes at the byte `offset`. Errors of ecCodes within become InputErrors."""
+def open_message(raw: RawMessage, where: object) -> Iterator[Message]:
+    """Open a whole message. Errors of ecCodes within become InputErrors."""
     eccodes = eccodes_for(where)
-    file.seek(offset)
-    content = file.read(length)
-    if len(content) != length or not content.startswith(b"GRIB") or not content.endswith(END_MARK):
+    try:
+        content = bytes(raw.read(0, raw.length))
+    except InputError:
+        raise
+    except ValueError:
+        content = b""
+    if not content.startswith(b"GRIB") or not content.endswith(END_MARK):
         raise InputError(
             f"{where}: the file was cut short or has changed since it was opened. Restore it, and open it again."
         )
@@ -61,5 +66,6 @@ def open_message(file: BinaryIO, offset: int, length: int, where: object) -> Ite
             eccodes.codes_release(handle)
     except eccodes.CodesInternalError as error:
         raise InputError(
-            f"{where}: ecCodes cannot read the GRIB message at byte {offset} ({error}). Check that the file is intact."
+            f"{where}: ecCodes cannot read the GRIB message at byte {raw.offset} ({error}). Check that the file is "
+            "intact."
         ) from error

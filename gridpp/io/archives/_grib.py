@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -12,14 +11,14 @@ from gridpp._errors import InputError, some
 from gridpp.io.archives._damage import reading
 from gridpp.io.archives._eccodes import open_message
 from gridpp.io.archives._grib_grid import Order, grid_of
-from gridpp.io.archives._grib_index import Index, Kind, index_of, reference_time
-from gridpp.io.archives._maps import INSIDE, Attrs, Cells, Maps, Part, take
+from gridpp.io.archives._grib_index import Index, Kind, index_of
+from gridpp.io.archives._grib_messages import Messages, PlainMessages
+from gridpp.io.archives._grib_values import Decoder
+from gridpp.io.archives._maps import INSIDE, Attrs, Maps, Part
 from gridpp.io.archives._sources import Source
 from gridpp.io.archives._static import only_static
 from gridpp.io.archives._variables import GEOPOTENTIAL, TERRAIN, Names, overruled, roles_of
 
-#: The number that ecCodes is asked to put in place of missing values. No real value is this large.
-_MISSING = 2.0**100
 #: What stands for a name or a unit that ecCodes does not know.
 _UNKNOWN = (None, "unknown", "~")
 #: COSMO's and ICON's positions, as DWD and as ecCodes call them.
@@ -36,38 +35,6 @@ _GUST_CODE = "param22.2.0"
 #: The first and the last whole year that times in nanoseconds can hold.
 _FIRST_YEAR = 1678
 _LAST_YEAR = 2261
-
-
-@dataclass(frozen=True)
-class _Decoder:
-    """The `Reader` of the messages that lie on one grid in one file. Its values are float32."""
-
-    path: Path
-    where: str
-    shape: tuple[int, ...]
-    order: Order
-
-    def __call__(self, records: np.ndarray, cells: Cells) -> np.ndarray:
-        try:
-            with self.path.open("rb") as file:
-                return np.stack([take(self._decode(file, record), cells).astype(np.float32) for record in records])
-        except OSError as error:
-            raise InputError(
-                f"{self.where}: cannot be read at {self.path} ({error.strerror}). It must stay there while the "
-                "archive is in use, and every worker must see it."
-            ) from error
-
-    def _decode(self, file: BinaryIO, record: np.void) -> np.ndarray:
-        """Decode one whole map, with NaN for missing values."""
-        with open_message(file, int(record["offset"]), int(record["length"]), self.where) as message:
-            eccodes = message.eccodes
-            has_same_time = reference_time(message) == record["reference"]
-            if not has_same_time or eccodes.codes_get_size(message.handle, "values") != np.prod(self.shape):
-                raise InputError(f"{self.where}: the file is damaged or has changed. Open the archive again.")
-            eccodes.codes_set(message.handle, "missingValue", _MISSING)
-            values = eccodes.codes_get_values(message.handle)
-        values[values == _MISSING] = np.nan
-        return values.reshape(self.shape, order=self.order)
 
 
 @dataclass
@@ -97,6 +64,7 @@ class GribReader:
     ) -> Part:
         """Describe the variables on one grid. `kinds_by_name` holds each variable's indices into `index.kinds`."""
         where = source.where
+        messages = PlainMessages(Path(source.path), where)
         spellings = {}
         records = {}
         for name, kinds in kinds_by_name.items():
@@ -104,9 +72,9 @@ class GribReader:
             records[name] = index.records[np.isin(index.records["kind"], kinds)]
         if checksum not in self._grids:
             first_variable = next(iter(records.values()))
-            self._grids[checksum] = _read_grid(source, first_variable[0])
+            self._grids[checksum] = _read_grid(messages, first_variable[:1], where)
         grid, order = self._grids[checksum]
-        decoder = _Decoder(Path(source.path), where, grid[INSIDE].shape, order)
+        decoder = Decoder(messages, where, grid[INSIDE].shape, order)
 
         records = self._renamed(records, spellings, where)
         attrs = {name: _attrs(index.kinds[own["kind"][0]]) for name, own in records.items()}
@@ -149,18 +117,17 @@ class GribReader:
         return renamed
 
 
-def _read_grid(source: Source, record: np.void) -> tuple[xr.Dataset, Order]:
-    """Read the georeferenced grid of one message, and the order in which values fill the grid."""
-    with (
-        Path(source.path).open("rb") as file,
-        open_message(file, int(record["offset"]), int(record["length"]), source.where) as message,
-    ):
-        grid, order = grid_of(message, source.where)
-    return only_static(grid, source.where), order
+def _read_grid(messages: Messages, record: np.ndarray, where: str) -> tuple[xr.Dataset, Order]:
+    """Read the georeferenced grid of the one message in `record`, and the order in which values fill the grid."""
+    for raw in messages.each(record):
+        assert raw is not None
+        with open_message(raw, where) as message:
+            grid, order = grid_of(message, where)
+    return only_static(grid, where), order
 
 
 def _with_fields(
-    grid: xr.Dataset, records: dict[str, np.ndarray], attrs: dict[str, Attrs], decoder: _Decoder
+    grid: xr.Dataset, records: dict[str, np.ndarray], attrs: dict[str, Attrs], decoder: Decoder
 ) -> xr.Dataset:
     """Add the first map of each variable in `records` to the grid, as a static field or as positions."""
     fields = {}
@@ -168,7 +135,7 @@ def _with_fields(
         # The positions that follow from a grid's geometry are more exact than packed ones.
         if name in _POSITIONS and "lon" in grid.coords:
             continue
-        values = decoder(own[:1], cells=())[0]
+        values = decoder.first_map(own)
         fields[_POSITIONS.get(name, name)] = (grid[INSIDE].dims, values, attrs[name])
     return only_static(grid.assign(fields), decoder.where)
 
@@ -220,7 +187,7 @@ def _attrs(kind: Kind) -> Attrs:
     return {key: value for key, value in attrs.items() if value not in _UNKNOWN}
 
 
-def _maps(name: str, role: str | None, attrs: Attrs, records: np.ndarray, index: Index, decoder: _Decoder) -> Maps:
+def _maps(name: str, role: str | None, attrs: Attrs, records: np.ndarray, index: Index, decoder: Decoder) -> Maps:
     """Describe the maps of one variable. A variable that serves as `vmax` or `vmean` takes that name."""
 
     def per_record(key: str, default: float | str) -> np.ndarray:

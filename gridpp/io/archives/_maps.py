@@ -6,6 +6,7 @@ to find a map in its file: a running number in NetCDF or zarr, and a message's p
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
+from types import EllipsisType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,7 +23,17 @@ MOST_MAPS = 100_000_000
 #: The attributes of a variable or a Dataset.
 Attrs = dict[str, Any]
 #: A selection along each horizontal dimension.
-Cells = tuple[slice | np.ndarray, ...]
+Block = tuple[slice | np.ndarray, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Scattered cells, given by their positions along each horizontal dimension. Their values lie along one axis."""
+
+    indices: tuple[np.ndarray, ...]
+
+
+Cells = Block | Points
 #: A reader takes records and cells, and returns their values over (record, *cells).
 Reader = Callable[[np.ndarray, Cells], np.ndarray]
 _Dim = TypeVar("_Dim", bound=Hashable)
@@ -59,7 +70,7 @@ class Maps:
     #: The factor that converts a speed to m/s.
     factor: float = 1.0
     #: The cells of the file's grid that make up the archive's grid.
-    cells: Cells = ()
+    cells: Block = ()
 
 
 @dataclass(eq=False)
@@ -84,6 +95,9 @@ def all_inside(sizes: Mapping[_Dim, int]) -> xr.Variable:
 
 def take(values: np.ndarray, cells: Cells) -> np.ndarray:
     """Select `cells` from values over (..., *cells), one axis after another so that index arrays do not pair up."""
+    if isinstance(cells, Points):
+        key: tuple[EllipsisType | np.ndarray, ...] = (..., *cells.indices)
+        return values[key]
     for axis, index in enumerate(cells, start=values.ndim - len(cells)):
         earlier_axes = (slice(None),) * axis
         values = values[*earlier_axes, index]

@@ -15,7 +15,7 @@ from gridpp.io._format import check_version
 from gridpp.io._units import SPEEDS
 from gridpp.io.archives._align import as_slice
 from gridpp.io.archives._damage import check_size, reading, size_of
-from gridpp.io.archives._maps import INSIDE, Cells, Maps, Part, Reader, all_inside, check_maps, take
+from gridpp.io.archives._maps import INSIDE, Cells, Maps, Part, Points, Reader, all_inside, check_maps, take
 from gridpp.io.archives._sources import Source
 from gridpp.io.archives._static import loaded, only_static
 from gridpp.io.archives._times import Times, as_index, times_of
@@ -46,20 +46,22 @@ class VariableReader:
 
     def __call__(self, records: np.ndarray, cells: Cells) -> np.ndarray:
         # The libraries read a block far more quickly than scattered cells.
+        selections = cells.indices if isinstance(cells, Points) else cells
         block = {}
         within_block = []
         block_size = 1
-        for dim, selection in zip(self.cell_dims, cells, strict=True):
+        for dim, selection in zip(self.cell_dims, selections, strict=True):
             index = np.arange(self.variable.sizes[dim])[selection]
             block[dim] = slice(index.min(), index.max() + 1)
-            within_block.append(as_slice(index - index.min()))
+            within_block.append(index - index.min())
             block_size *= int(np.ptp(index)) + 1
 
+        wanted = Points(tuple(within_block)) if isinstance(cells, Points) else tuple(map(as_slice, within_block))
         batch_size = max(1, _MOST_READ // block_size)
         batches = []
         for start in range(0, len(records), batch_size):
             batch = records[start : start + batch_size]
-            batches.append(take(self._read(batch, block), tuple(within_block)))
+            batches.append(take(self._read(batch, block), wanted))
         return np.concatenate(batches)
 
     def _read(self, records: np.ndarray, block: dict[str, slice]) -> np.ndarray:
