@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from gridpp.core._base import Fitted, Record, Spec
 from gridpp.core._default import DEFAULT
 from gridpp.core._table_checks import check_elevation
 from gridpp.forecast._request import Request
+from gridpp.forecast._surroundings import in_one_read
 from gridpp.io._files import format_of
 from gridpp.io._output import open_stored
 from gridpp.io._table import as_table
@@ -54,23 +56,31 @@ def open_request(fitted: Fitted, given: PredictArguments) -> Request:
     if not spec._accepts.weather:
         return _request_without_weather(spec, given)
 
-    surroundings = _table_or_archive(fitted, given.surroundings)
+    to_window = partial(in_window, training=fitted.training)
+    around = _table_or_archive(fitted, given.surroundings)
     history = _table_or_archive(fitted, given.history)
+    history = None if history is None else to_window(history)
     table = as_table_if_one(given.data)
     if table is not None:
         _check_for_table(given)
         check_elevation(table, spec)
-        data = in_window(table, fitted.training)
+        opened = table
     else:
         _check_for_archive(spec, given)
-        data = _archive(fitted, given.data, given.grid)
-        if given.terrain is not None:
-            if history is not None:
-                static_fields = data.drop_dims("time").data_vars
-                history = downscaled(history.assign(static_fields), given.terrain)
-            if surroundings is None:
-                surroundings = data
-            data = downscaled(data, given.terrain)
+        opened = _archive(fitted, given.data, given.grid)
+    surroundings = None
+    if around is None:
+        data = to_window(opened)
+    else:
+        data, surroundings = in_one_read(fitted, opened, around, to_window)
+
+    if given.terrain is not None:
+        if history is not None:
+            static_fields = data.drop_dims("time").data_vars
+            history = downscaled(history.assign(static_fields), given.terrain)
+        if surroundings is None:
+            surroundings = data
+        data = downscaled(data, given.terrain)
 
     observations = _observations(spec, given.observations)
     if observations is not None:
@@ -199,9 +209,7 @@ def _table_or_archive(fitted: Fitted, sources: Sources | None) -> xr.Dataset | N
     if sources is None:
         return None
     table = as_table_if_one(sources)
-    if table is None:
-        return _archive(fitted, sources, None)
-    return in_window(table, fitted.training)
+    return _archive(fitted, sources, None) if table is None else table
 
 
 def _archive(fitted: Fitted, sources: Sources, grid: Source | None) -> xr.Dataset:
@@ -214,4 +222,4 @@ def _archive(fitted: Fitted, sources: Sources, grid: Source | None) -> xr.Datase
                 "run. Choose it with --input-member, or in Python with open_archive(...).sel(member=...)."
             )
         archive = archive.drop_dims("member", errors="ignore")
-    return in_window(archive, fitted.training)
+    return archive

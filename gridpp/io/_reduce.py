@@ -50,6 +50,24 @@ class Steps:
         return seconds
 
 
+class Coverage:
+    """How many steps of a day have had a value so far, and how many seconds those cover. Intervals may overlap.
+
+    The attributes stay single numbers, or one for each day, until some cell lacks a value.
+    """
+
+    def __init__(self) -> None:
+        self.count: np.ndarray | np.int32 = np.int32(0)
+        self.seconds: np.ndarray | np.int32 = np.int32(0)
+        self._until: np.ndarray | np.int32 = np.int32(0)
+
+    def add(self, has_value: np.ndarray | np.bool_, begin: np.ndarray | np.int32, end: np.ndarray | np.int32) -> None:
+        """Count the next step, whose interval runs from the second `begin` to `end`, where it has a value."""
+        self.count = self.count + has_value
+        self.seconds = self.seconds + has_value * (end - np.maximum(begin, self._until))
+        self._until = np.where(has_value, end, self._until)
+
+
 def reduce_days(
     values: np.ndarray, steps: Steps, days: np.ndarray, statistic: str, least_seconds: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -67,10 +85,7 @@ def reduce_days(
         total = np.full(shape, np.nan, dtype)
     else:
         total = np.zeros(shape, float if statistic == MEAN else complex)
-    zeros = np.zeros(len(days), np.int32).reshape(column_shape)
-    count = zeros
-    covered = zeros
-    covered_until = zeros
+    coverage = Coverage()
 
     # Each round takes the next step of all days at once.
     for slot in range((stop_row - first_row).max(initial=0)):
@@ -84,15 +99,12 @@ def reduce_days(
             np.fmax(total, value, out=total, where=valid)
         else:
             np.add(total, value if statistic == MEAN else unit_vectors(value), out=total, where=valid)
-        begin = steps.begin[row].reshape(column_shape)
-        end = steps.end[row].reshape(column_shape)
-        count = count + valid
-        covered = covered + valid * (end - np.maximum(begin, covered_until))  # intervals may overlap
-        covered_until = np.where(valid, end, covered_until)
+        coverage.add(valid, steps.begin[row].reshape(column_shape), steps.end[row].reshape(column_shape))
 
     if statistic != MAXIMUM:
-        total /= np.maximum(count, 1)
+        total /= np.maximum(coverage.count, 1)
     result = direction_of(total) if statistic == CIRCULAR_MEAN else total
+    covered = coverage.seconds + np.zeros(len(days), np.int32).reshape(column_shape)
     return np.where(covered >= least_seconds, result, np.nan).astype(dtype, copy=False), covered
 
 

@@ -18,6 +18,8 @@ from gridpp._errors import InputError, check_count, some, warn
 from gridpp.io._format import Attrs, JsonObject
 from gridpp.io._reduce import CIRCULAR_MEAN, MAXIMUM, MEAN, Steps, days_per_chunk, reduce_days, reduce_lazily
 from gridpp.io._units import speed_factor
+from gridpp.io.archives._daily import daily_array, days_per_task, reads_by_day
+from gridpp.io.archives._recipe import Recipe, recipe_of
 
 HOUR = 3600  # s
 DAY = 86400  # s
@@ -26,6 +28,8 @@ PAPER_HOURS = "13-18"
 WHOLE_DAY = "0-24"
 #: The attribute that states how many hours each value of a variable stands for.
 INTERVAL = "interval_hours"
+#: The key in the encoding of a lazy result of `to_days` that says how many days one task reads.
+DAYS_PER_TASK = "days_per_task"
 #: Steps that are fewer than this many seconds apart are sub-daily.
 _SHORTEST_DAY = 23 * HOUR
 
@@ -283,9 +287,10 @@ def to_days(dataset: xr.Dataset, window: Window, *, between: Period | None = Non
     days = _usable_days(reductions, days, origin, seconds, window)
 
     daily = dataset.drop_dims("time").assign_coords(time=_dates(origin, days))
-    for name, variable in _reduced(variables, reductions, days, window.least * HOUR).items():
-        daily[name] = variable
-    return daily.assign_attrs(window.attrs | {"min_values": window.least})
+    reduced, chunk_days = _reduced(variables, reductions, days, window.least * HOUR)
+    daily = daily.assign(reduced).assign_attrs(window.attrs | {"min_values": window.least})
+    daily.encoding = daily.encoding | ({} if chunk_days is None else {DAYS_PER_TASK: chunk_days})
+    return daily
 
 
 def _seconds_since_midnight(times: pd.Index) -> tuple[_Time, np.ndarray]:
@@ -377,25 +382,35 @@ def _usable_days(
 
 def _reduced(
     variables: dict[Hashable, xr.Variable], reductions: dict[Hashable, _Reduction], days: np.ndarray, least_seconds: int
-) -> dict[Hashable, xr.Variable]:
-    """Reduce each variable to these days. All lazy variables get the same chunks along time."""
+) -> tuple[dict[Hashable, xr.Variable], int | None]:
+    """Reduce each variable to these days. All lazy variables get the same chunks, whose length is returned too."""
     steps_of = {name: steps[np.isin(steps.day, days)] for name, (_, steps) in reductions.items()}
     time_first = {name: variable.transpose("time", ...) for name, variable in variables.items()}
-    lengths = [days_per_chunk(own.data, steps_of[name]) for name, own in time_first.items() if own.chunks]
+    recipes: dict[Hashable, Recipe] = {}
+    lengths = []
+    for name, variable in time_first.items():
+        recipe = recipe_of(variable.data) if variable.chunks else None
+        if recipe is not None and reads_by_day(recipe):
+            recipes[name] = recipe
+            lengths.append(days_per_task(recipe, steps_of[name], reductions[name].statistic))
+        elif variable.chunks:
+            lengths.append(days_per_chunk(variable.data, steps_of[name]))
     chunk_days = min(lengths, default=1)
 
     daily = {}
     for name, variable in time_first.items():
         statistic = reductions[name].statistic
         steps = steps_of[name]
-        if variable.chunks:
+        if name in recipes:
+            values = daily_array(recipes[name], steps, days, statistic, least_seconds, chunk_days)
+        elif variable.chunks:
             values = reduce_lazily(variable.data, steps, days, statistic, least_seconds, chunk_days)
         else:
             values = reduce_days(variable[steps.index].values, steps, days, statistic, least_seconds)[0]
         attrs = {key: value for key, value in variable.attrs.items() if key != INTERVAL}
         attrs |= cell_methods(statistic)
         daily[name] = xr.Variable(variable.dims, values, attrs).transpose(*variables[name].dims)
-    return daily
+    return daily, chunk_days if lengths else None
 
 
 def _check_daily(dataset: xr.Dataset, window: Window) -> None:

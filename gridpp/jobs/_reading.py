@@ -1,7 +1,7 @@
 """How a job reads its archive, and applies a model to it."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
     from gridpp._model import Model
     from gridpp.forecast._forecast import Forecast
+    from gridpp.io.archives._archive import ArchiveFiles
 
 #: A box (west, south, east, north) in degrees, or the path of a GeoJSON file.
 Region = tuple[float, float, float, float] | str
@@ -32,6 +33,8 @@ class Reading:
     names: dict[str, str] | None
     crop: Region | None
     member: int | None = None
+    #: The inputs that have been looked at. A crop and its surroundings share them, and so can share their reading.
+    _sources: "dict[tuple[str, ...], ArchiveFiles]" = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def settings(self) -> dict[str, object]:
@@ -46,9 +49,10 @@ class Reading:
 
     def open(self, inputs: list[str]) -> "xr.Dataset":
         """Open an archive lazily from its files, folders, patterns or zarr store."""
-        from gridpp.io.archives._archive import open_archive
+        from gridpp.io.archives._archive import ArchiveFiles
 
-        archive = open_archive(inputs, grid=self.grid, names=self.names, crop=self.crop)
+        files = self._sources.setdefault(tuple(inputs), ArchiveFiles(inputs, self.names))
+        archive = files.open(self.grid, self.crop)
         if self.member is None:
             return archive
         members = archive.indexes.get("member", [])

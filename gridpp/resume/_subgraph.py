@@ -16,7 +16,8 @@ from dask.delayed import Delayed
 from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import ArrayLike
 
-from gridpp.io.archives._assemble import assemble
+from gridpp.io.archives._assemble import Chunk
+from gridpp.io.archives._daily import DailyWork
 from gridpp.resume._ledger import put
 
 #: Larger constants, such as the model, reach the workers through a file and not with every task.
@@ -69,10 +70,12 @@ class Graph:
         """Return the archive's files from which these keys are read, under the names that messages give them."""
         names: set[str] = set()
         for key in self._needed(keys):
-            task = self._tasks[key]
-            # An archive's reading task is known by its function. Each of its pieces starts with a file's name.
-            if getattr(task, "func", None) is assemble:
-                names.update(piece[0] for piece in task.args[0].pieces.values())
+            # A task that reads an archive is known by its arguments.
+            for argument in getattr(self._tasks[key], "args", ()):
+                chunks = [read.chunk for read in argument.reads] if isinstance(argument, DailyWork) else [argument]
+                for chunk in chunks:
+                    if isinstance(chunk, Chunk):
+                        names.update(selection.where for selection in chunk.pieces.values())
         return sorted(names)
 
     def _needed(self, keys: Iterable[Hashable]) -> set[Hashable]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -13,12 +14,13 @@ from gridpp.io._files import PathLike
 from gridpp.io._format import joined_notes
 from gridpp.io._units import holds_speed, in_metres_per_second
 from gridpp.io.archives._align import align_to, aligned_cells, as_slice, shape_text
-from gridpp.io.archives._crop import Crop, as_region, cropped
+from gridpp.io.archives._crop import Crop, Region, as_region, cropped
 from gridpp.io.archives._grib import GribReader
 from gridpp.io.archives._grid import GridSource, require_positions, static_part
 from gridpp.io.archives._layout import Layout, lay_out
 from gridpp.io.archives._maps import INSIDE, Attrs, Maps, Part
 from gridpp.io.archives._netcdf import DatasetReader
+from gridpp.io.archives._recipe import with_polygon
 from gridpp.io.archives._resample import resampled
 from gridpp.io.archives._screen import checked, mended
 from gridpp.io.archives._sources import find_sources
@@ -68,12 +70,35 @@ def open_archive(
         >>> archive["vmax"].attrs["units"]
         'm s-1'
     """
-    if isinstance(source, xr.DataArray):
-        raise InputError("An archive is a Dataset, not a DataArray. Name its variable, as in .to_dataset(name='vmax').")
-    names = check_names(names)
-    region = None if crop is None else as_region(crop)
-    grid_parts = [] if grid is None else [static_part(grid, names)]
-    parts = _read(source, names)
+    return ArchiveFiles(source, names).open(grid, crop)
+
+
+class ArchiveFiles:
+    """The source of an archive, which is looked at once and can then be opened with several grids and crops."""
+
+    def __init__(self, source: PathLike | Iterable[PathLike] | xr.Dataset, names: Names | None) -> None:
+        if isinstance(source, xr.DataArray):
+            raise InputError(
+                "An archive is a Dataset, not a DataArray. Name its variable, as in .to_dataset(name='vmax')."
+            )
+        self._source = source
+        self._names = check_names(names)
+
+    @cached_property
+    def _parts(self) -> list[Part]:
+        return _read(self._source, self._names)
+
+    def open(self, grid: GridSource | None = None, crop: Crop | None = None) -> xr.Dataset:
+        """Return what `open_archive` does."""
+        region = None if crop is None else as_region(crop)
+        grid_parts = [] if grid is None else [static_part(grid, self._names)]
+        return _joined(self._parts, grid_parts, self._names, region, is_given=isinstance(self._source, xr.Dataset))
+
+
+def _joined(
+    parts: list[Part], grid_parts: list[Part], names: Names, region: Region | None, is_given: bool
+) -> xr.Dataset:
+    """Join the parts of an archive and of its grid. `is_given` says that the archive was a Dataset already."""
     source_names = {name for part in parts + grid_parts for name in part.names}
     require_names(names, source_names, parts[0].where)
 
@@ -91,7 +116,7 @@ def open_archive(
     sizes = {str(dim): size for dim, size in target[INSIDE].sizes.items()}
     layout = lay_out(list(series.values()), sizes, whole[INSIDE].size)
     variables = variables_of(series, layout)
-    if not isinstance(source, xr.Dataset):  # whoever made a Dataset has seen its times and variables
+    if not is_given:  # whoever made a Dataset has seen its times and variables
         _warn_of_gaps(gaps_in(layout.times))
         _warn_of_missing_wind(timed_parts, variables)
     fields, grid_attrs = _fields_on(target, static_sources, set(variables), main_part, cells)
@@ -260,10 +285,7 @@ def _masked(variables: dict[str, xr.Variable], inside: xr.Variable) -> dict[str,
     """Set the variables to NaN in the cells that `inside` does not mark."""
     if inside.to_numpy().all():
         return variables
-    return {
-        name: xr.Variable(variable.dims, variable.where(inside).data, variable.attrs)
-        for name, variable in variables.items()
-    }
+    return {name: with_polygon(variable, inside) for name, variable in variables.items()}
 
 
 def _warn_of_gaps(gaps: list[str]) -> None:

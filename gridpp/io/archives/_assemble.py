@@ -16,7 +16,7 @@ from gridpp.io._units import SPEEDS
 from gridpp.io.archives._align import as_slice
 from gridpp.io.archives._damage import check_plausible
 from gridpp.io.archives._layout import Layout
-from gridpp.io.archives._maps import Cells, Maps, Reader, take
+from gridpp.io.archives._maps import Block, Cells, Maps, Points, Reader, take
 
 #: Two packings of the same speeds differ by less than this, in m/s.
 _SPEED_TOLERANCE = 0.02
@@ -51,7 +51,7 @@ class _Selection(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class _Chunk:
+class Chunk:
     """All that a task needs to read one chunk of the variable `name`, apart from the readers."""
 
     name: str
@@ -60,71 +60,97 @@ class _Chunk:
     #: The shape over the horizontal dimensions.
     cell_shape: tuple[int, ...]
     dtype: DTypeLike
-    #: The indices of the chunk's first time and first member in the archive.
-    start: tuple[int, int]
-    #: The chunk's maps as `ENTRY`, sorted by time, member and rank.
+    #: The chunk's maps as `ENTRY`, sorted by time, member and rank. Times and members are counted within the chunk.
     entries: np.ndarray
     #: The selections, by the numbers of their pieces.
     pieces: dict[int, _Selection]
     #: The time of each entry, to name a conflict. A chunk without ties has None.
     times: np.ndarray | None
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.slot_shape, *self.cell_shape)
 
-def arguments_for(
+    def part(self, start: int, stop: int) -> "Chunk":
+        """Return the chunk of the times from `start` to before `stop`, which has the same readers."""
+        in_part = (self.entries["time"] >= start) & (self.entries["time"] < stop)
+        entries = self.entries[in_part]
+        entries["time"] -= start
+        pieces = {}
+        for number, selection in self.pieces.items():
+            pieces[number] = selection._replace(records=selection.records[in_part[self.entries["piece"] == number]])
+        times = None if self.times is None else self.times[in_part]
+        slot_shape = (stop - start, *self.slot_shape[1:])
+        return Chunk(self.name, slot_shape, self.cell_shape, self.dtype, entries, pieces, times)
+
+
+def chunk_of(
     name: str,
     pieces: list[Maps],
     layout: Layout,
     entries: np.ndarray,
-    start: tuple[int, int],
-    slot_shape: tuple[int, ...],
+    time_indices: np.ndarray,
+    members: range | None,
     tile: tuple[slice, ...],
     dtype: DTypeLike,
-) -> tuple[_Chunk, *tuple[Reader, ...]]:
-    """Return the arguments with which `assemble` reads the maps `entries` into one chunk.
+) -> Chunk:
+    """Describe the chunk that holds the maps `entries`.
 
-    `start` holds the indices of the chunk's first time and member, and `slot_shape` is the chunk's shape over (time,)
-    or (time, member). `tile` is the chunk's part of the archive's cells, and is empty for whole maps.
+    The chunk lies over the archive's rising `time_indices`, and over its `members` unless that is None. `tile` is the
+    chunk's part of the archive's cells, and is empty for whole maps.
     """
     piece_numbers = entries["piece"]
-    records = entries["record"]
-    used_numbers = sorted(set(piece_numbers.tolist()))
     selections = {}
-    for number in used_numbers:
+    for number in sorted(set(piece_numbers.tolist())):
         piece = pieces[number]
-        cells = tuple(map(_within, piece.cells, tile)) if tile else piece.cells
-        own_records = records if len(used_numbers) == 1 else records[piece_numbers == number]
-        selections[number] = _Selection(piece.where, piece.records.take(own_records), cells, piece.factor)
+        records = piece.records.take(entries["record"][piece_numbers == number])
+        cells = within(piece.cells, tile) if tile else piece.cells
+        selections[number] = _Selection(piece.where, records, cells, piece.factor)
 
+    slot_shape = (len(time_indices),) if members is None else (len(time_indices), len(members))
     cell_shape = tuple(window.stop - window.start for window in tile) if tile else tuple(layout.sizes.values())
-    has_ties = True in entries["tie"].tolist()
-    times = layout.times.values[entries["time"]] if has_ties else None
-    chunk = _Chunk(name, slot_shape, cell_shape, dtype, start, entries, selections, times)
-    return chunk, *(pieces[number].reader for number in used_numbers)
+    times = layout.times.values[entries["time"]] if entries["tie"].any() else None
+    own_entries = entries.copy()
+    own_entries["time"] = np.searchsorted(time_indices, entries["time"])
+    own_entries["member"] -= 0 if members is None else members.start
+    return Chunk(name, slot_shape, cell_shape, dtype, own_entries, selections, times)
 
 
-def _within(cells: slice | np.ndarray, window: slice) -> slice | np.ndarray:
-    """Narrow a selection along one axis to the selection's own entries in `window`."""
+def within(cells: Cells, chosen: Block) -> Block:
+    """Narrow a block of a file's cells to the block's own entries in `chosen`, along each axis."""
+    assert not isinstance(cells, Points)
+    return tuple(map(_within_axis, cells, chosen))
+
+
+def _within_axis(cells: slice | np.ndarray, chosen: slice | np.ndarray) -> slice | np.ndarray:
     if isinstance(cells, np.ndarray):
-        return cells[window]
+        return cells[chosen]
     start = cells.start or 0
     step = cells.step or 1
-    return as_slice(start + step * np.arange(window.start, window.stop))
+    if isinstance(chosen, np.ndarray):
+        return start + step * chosen
+    return as_slice(start + step * np.arange(chosen.start, chosen.stop))
 
 
-def assemble(chunk: _Chunk, *readers: Reader | np.ndarray) -> np.ndarray:
+def assemble(chunk: Chunk, *readers: Reader | np.ndarray) -> np.ndarray:
     """Read one chunk over (time, [member,] *cells), with NaN in the slots that have no map.
 
     Each of the chunk's pieces has a reader. For a Dataset, Dask passes a block over (record, *cells) in its place.
     """
     entries = chunk.entries
     reader_of = dict(zip(chunk.pieces, readers, strict=True))
-    first_time, first_member = chunk.start
-    member_count = math.prod(chunk.slot_shape[1:])
-    slots = (entries["time"] - first_time) * member_count + entries["member"] - first_member
-
-    out = np.empty((math.prod(chunk.slot_shape), *chunk.cell_shape), chunk.dtype)
+    slot_count = math.prod(chunk.slot_shape)
     is_preferred = entries["rank"] == 0
-    if is_preferred.sum() < len(out):
+    numbers = set(entries["piece"].tolist())
+    if len(numbers) == 1 and entries.size == slot_count and is_preferred.all():  # the usual case needs no copy
+        number = numbers.pop()
+        return (
+            _read(chunk, number, reader_of[number], is_preferred).astype(chunk.dtype, copy=False).reshape(chunk.shape)
+        )
+
+    slots = entries["time"] * math.prod(chunk.slot_shape[1:]) + entries["member"]
+    out = np.empty((slot_count, *chunk.cell_shape), chunk.dtype)
+    if is_preferred.sum() < slot_count:
         out[:] = np.nan
     for number, reader in reader_of.items():
         chosen = is_preferred & (entries["piece"] == number)
@@ -141,10 +167,10 @@ def assemble(chunk: _Chunk, *readers: Reader | np.ndarray) -> np.ndarray:
             if entry["tie"]:
                 _check_same(chunk, int(index), preferred, other)
             preferred[holes] = other[holes]
-    return out.reshape(*chunk.slot_shape, *chunk.cell_shape)
+    return out.reshape(chunk.shape)
 
 
-def _read(chunk: _Chunk, number: int, reader: Reader | np.ndarray, chosen: np.ndarray) -> np.ndarray:
+def _read(chunk: Chunk, number: int, reader: Reader | np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """Read from the piece `number` the chunk's entries that `chosen` marks, over (entry, *cells)."""
     selection = chunk.pieces[number]
     chosen_in_piece = chosen[chunk.entries["piece"] == number]
@@ -158,7 +184,7 @@ def _read(chunk: _Chunk, number: int, reader: Reader | np.ndarray, chosen: np.nd
     return values if selection.factor == 1 else values * selection.factor
 
 
-def _check_same(chunk: _Chunk, index: int, preferred: np.ndarray, other: np.ndarray) -> None:
+def _check_same(chunk: Chunk, index: int, preferred: np.ndarray, other: np.ndarray) -> None:
     """Refuse the map `other`, which is the chunk's entry `index`, if it differs from the preferred map of its slot."""
     largest_difference = np.fmax.reduce(np.abs(preferred.astype(float) - other), axis=None)
     if chunk.name in _WINDS:

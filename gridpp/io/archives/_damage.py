@@ -60,6 +60,8 @@ def check_size(path: Path, least: int, where: object) -> None:
 
 def check_plausible(speeds: np.ndarray, name: str, where: object) -> None:
     """Refuse speeds that hold varied absurd numbers, as random bytes do. Uncompressed data have no checksum."""
+    if speeds.size == 0 or (speeds.max() <= _ABSURD_SPEED and speeds.min() >= -_ABSURD_SPEED):
+        return
     absurd = np.abs(speeds) > _ABSURD_SPEED
     if absurd.any() and np.unique(speeds[absurd]).size > _MOST_MARKS:
         raise InputError(

@@ -70,7 +70,9 @@ def downscaled(archive: xr.Dataset, terrain: GridSource) -> xr.Dataset:
     }
     coords |= {name: coord.variable for name, coord in fine.coords.items()}
     attrs = archive.attrs | joined_notes(archive.attrs, fine.attrs, {DATA_NOTE: _NOTE})
-    return with_grid_mapping(xr.Dataset(variables, coords, attrs))
+    result = with_grid_mapping(xr.Dataset(variables, coords, attrs))
+    result.encoding = dict(archive.encoding)
+    return result
 
 
 def _coarse_grid(archive: xr.Dataset, dims: tuple[str, ...]) -> xr.Dataset:

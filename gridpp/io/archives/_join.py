@@ -1,24 +1,23 @@
 """Joining the maps of all files into one Dask array for each variable, where maps may overlap or be missing.
 
-`_assemble` explains slots and entries, and holds the task that reads a chunk.
+`_assemble` explains slots and entries, and `_stored` makes the tasks.
 """
 
-import itertools
 import math
-import uuid
 from dataclasses import replace
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import TaskRef
 
 from gridpp._errors import InputError, some, warn
-from gridpp.io.archives._assemble import ENTRY, arguments_for, assemble
+from gridpp.io.archives._assemble import ENTRY, assemble, chunk_of
 from gridpp.io.archives._layout import CHUNK_VALUES, Layout, even_chunks
 from gridpp.io.archives._maps import Maps
 from gridpp.io.archives._netcdf import VariableReader
+from gridpp.io.archives._recipe import Recipe
+from gridpp.io.archives._stored import Stored
 from gridpp.io.archives._times import ticks
 
 
@@ -42,16 +41,14 @@ def join(name: str, pieces: list[Maps], layout: Layout, *, quiet: bool = False) 
         dtype = np.result_type(dtype, np.float32)
 
     reader = pieces[0].reader
-    dependencies = []
     if isinstance(reader, VariableReader) and not pieces[0].disk_chunk:  # the source is a Dataset
         is_in_order = is_complete and np.array_equal(entries["record"], np.arange(slot_count))
         if is_in_order and len(reader.record_dims) == len(slot_dims):
             return xr.Variable(dims, _as_given(pieces[0], reader, [layout.chunks[dim] for dim in dims]))
         blocks, pieces, entries = _by_block(pieces[0], reader, layout, entries)
-        dependencies.append(blocks)
-    else:
-        _check_first_tie(name, pieces, layout, entries)
-    return xr.Variable(dims, _gathered(name, pieces, layout, entries, has_members, dtype, dependencies))
+        return xr.Variable(dims, Stored(name, pieces, layout, entries, has_members, dtype, (blocks,)).array())
+    _check_first_tie(name, pieces, layout, entries)
+    return xr.Variable(dims, Recipe((Stored(name, pieces, layout, entries, has_members, dtype),)).array())
 
 
 def _has_members(name: str, pieces: list[Maps], layout: Layout) -> bool:
@@ -143,13 +140,15 @@ def _check_first_tie(name: str, pieces: list[Maps], layout: Layout, entries: np.
     tie = ties[0]
     preferred = tie - entries["rank"][tie]
     slot = entries[preferred : tie + 1]
-    start = (slot["time"][0], slot["member"][0])
-    assemble(*arguments_for(name, pieces, layout, slot, start, slot_shape=(1, 1), tile=(), dtype=float))
+    member = int(slot["member"][0])
+    chunk = chunk_of(name, pieces, layout, slot, slot["time"][:1], range(member, member + 1), tile=(), dtype=float)
+    assemble(chunk, *(pieces[number].reader for number in chunk.pieces))
 
 
 def _as_given(piece: Maps, reader: VariableReader, chunks: list[tuple[int, ...]]) -> da.Array:
     """Return a Dataset's variable over (*record_dims, *cells). Only a variable that has no chunks gets `chunks`."""
     dims = (*reader.record_dims, *reader.cell_dims)
+    assert isinstance(piece.cells, tuple)
     variable = reader.variable.isel(dict(zip(reader.cell_dims, piece.cells, strict=True)))
     if variable.chunks is None:
         chunked = xr.Dataset({piece.name: variable}).chunk(dict(zip(dims, chunks, strict=True)))
@@ -183,65 +182,3 @@ def _by_block(
     entries = entries.copy()
     entries["piece"], entries["record"] = np.divmod(entries["record"], maps_per_block)
     return blocks, pieces, entries
-
-
-def _gathered(
-    name: str,
-    pieces: list[Maps],
-    layout: Layout,
-    entries: np.ndarray,
-    has_members: bool,
-    dtype: np.dtype,
-    dependencies: list[da.Array],
-) -> da.Array:
-    """Build the Dask array over (time, [member,] *cells), with one task of `assemble` for each chunk.
-
-    Each task carries what it needs to read its chunk, so that a scheduler can delay the task until there is room.
-    `dependencies` holds the array whose blocks the pieces refer to, if the source is a Dataset.
-    """
-    # The name is fresh, so that a cluster cannot serve chunks of an earlier file at the same path.
-    array_name = f"read-{name}-{uuid.uuid4().hex}"
-    time_chunks = layout.chunks["time"]
-    member_chunks = layout.chunks["member"] if has_members else (1,)
-    cell_chunks = [layout.chunks[dim] for dim in layout.sizes]
-    time_edges = _edges(time_chunks)
-    member_edges = _edges(member_chunks)
-    entry_edges = np.searchsorted(entries["time"], time_edges).tolist()
-    tiles = _tiles(cell_chunks)
-
-    tasks = {}
-    for time_chunk, time_count in enumerate(time_chunks):
-        in_period = entries[entry_edges[time_chunk] : entry_edges[time_chunk + 1]]
-        for member_chunk, member_count in enumerate(member_chunks):
-            first_member = member_edges[member_chunk]
-            in_chunk = in_period
-            if len(member_chunks) > 1:
-                members = in_period["member"]
-                in_chunk = in_period[(members >= first_member) & (members < first_member + member_count)]
-            start = (time_edges[time_chunk], first_member)
-            slot_index = (time_chunk, member_chunk) if has_members else (time_chunk,)
-            slot_shape = (time_count, member_count) if has_members else (time_count,)
-            for tile_index, tile in tiles.items():
-                key = (array_name, *slot_index, *tile_index)
-                arguments = arguments_for(name, pieces, layout, in_chunk, start, slot_shape, tile, dtype)
-                tasks[key] = Task(key, assemble, *arguments)
-
-    graph = HighLevelGraph.from_collections(array_name, tasks, dependencies)
-    slot_chunks = (time_chunks, member_chunks) if has_members else (time_chunks,)
-    return da.Array(graph, array_name, (*slot_chunks, *cell_chunks), dtype)
-
-
-def _edges(chunks: tuple[int, ...]) -> list[int]:
-    """Return the index at which each chunk starts, followed by the total length."""
-    return np.r_[0, np.cumsum(chunks)].tolist()
-
-
-def _tiles(cell_chunks: list[tuple[int, ...]]) -> dict[tuple[int, ...], tuple[slice, ...]]:
-    """Return the cells of each horizontal chunk, by the chunk's index. A chunk of whole maps has an empty tuple."""
-    if all(len(chunks) == 1 for chunks in cell_chunks):
-        return {(0,) * len(cell_chunks): ()}
-    windows = []
-    for chunks in cell_chunks:
-        windows.append([slice(start, stop) for start, stop in itertools.pairwise(_edges(chunks))])
-    indices = itertools.product(*(range(len(chunks)) for chunks in cell_chunks))
-    return dict(zip(indices, itertools.product(*windows), strict=True))

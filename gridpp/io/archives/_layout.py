@@ -1,7 +1,7 @@
 """The times, members and chunks that an archive's variables share."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from gridpp.io.archives._times import as_index, ticks
 CHUNK_VALUES = 2_000_000
 #: Chunks on disk that span many times are followed up to this many values, and beyond that by splitting the maps.
 _LARGEST_CHUNK = 16_000_000
-#: The most values that one task decodes. A task decodes whole GRIB messages, however small the crop.
+#: The most values that one task decodes. Compressed GRIB messages are decoded whole, however small the crop.
 _MOST_DECODED = 200_000_000
 
 
@@ -32,13 +32,22 @@ class Layout:
     sizes: dict[str, int]
     #: The chunks along "time", "member" and the horizontal dimensions.
     chunks: dict[str, tuple[int, ...]]
+    #: The pieces of the variable whose chunks on disk span the most times. The Dask chunks follow those.
+    guide: list[Maps]
+    #: The number of values that may have to be decoded to read one map.
+    decoded: int
+
+    def resized(self, sizes: dict[str, int]) -> "Layout":
+        """Return the layout for other horizontal sizes, with chunks that suit them."""
+        member_count = 1 if self.members is None else self.members.size
+        return replace(self, sizes=sizes, chunks=_chunks(self.guide, self.ticks, member_count, sizes, self.decoded))
 
 
 def lay_out(series: list[list[Maps]], sizes: dict[str, int], decoded: int) -> Layout:
     """Collect the times and members of all variables, and choose the chunks.
 
     `series` holds each variable's pieces, and `sizes` the horizontal sizes after any crop. `decoded` is the number of
-    values that must be decoded to read one map.
+    values that may have to be decoded to read one map.
     """
     pieces = [piece for variable in series for piece in variable]
     _check_calendars(pieces)
@@ -48,8 +57,9 @@ def lay_out(series: list[list[Maps]], sizes: dict[str, int], decoded: int) -> La
     members = np.unique(np.concatenate(labels)) if labels else np.array([])
     check_maps(moments.size * members.size, "The archive")
 
-    chunks = _chunks(series, moments, max(members.size, 1), sizes, decoded)
-    return Layout(times, moments, members if members.size > 1 else None, sizes, chunks)
+    guide = max(series, key=most_steps_on_disk)
+    chunks = _chunks(guide, moments, max(members.size, 1), sizes, decoded)
+    return Layout(times, moments, members if members.size > 1 else None, sizes, chunks, guide, decoded)
 
 
 def even_chunks(size: int, step: int) -> tuple[int, ...]:
@@ -70,10 +80,9 @@ def _check_calendars(pieces: list[Maps]) -> None:
 
 
 def _chunks(
-    series: list[list[Maps]], moments: np.ndarray, member_count: int, sizes: dict[str, int], decoded: int
+    guide: list[Maps], moments: np.ndarray, member_count: int, sizes: dict[str, int], decoded: int
 ) -> dict[str, tuple[int, ...]]:
-    """Choose the chunks along each dimension, following the variable whose chunks on disk span the most times."""
-    guide = max(series, key=_most_steps_on_disk)
+    """Choose the chunks along each dimension, following the chunks on disk of the pieces in `guide`."""
     one_map = (1, *sizes.values())
     disk_steps, *disk_tile = max(piece.disk_chunk or one_map for piece in guide)
     disk_steps = min(disk_steps, moments.size)
@@ -94,7 +103,7 @@ def _chunks(
     return chunks
 
 
-def _most_steps_on_disk(pieces: list[Maps]) -> int:
+def most_steps_on_disk(pieces: list[Maps]) -> int:
     """Return the largest number of times in a chunk on disk."""
     return max(piece.disk_chunk[0] if piece.disk_chunk else 1 for piece in pieces)
 

@@ -70,7 +70,9 @@ class Maps:
     #: The factor that converts a speed to m/s.
     factor: float = 1.0
     #: The cells of the file's grid that make up the archive's grid.
-    cells: Block = ()
+    cells: Cells = ()
+    #: Roughly how long one core needs to unpack a map from a packed file, however few of its cells are wanted.
+    unpacking_seconds: float = 0.0
 
 
 @dataclass(eq=False)

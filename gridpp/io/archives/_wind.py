@@ -11,6 +11,7 @@ from gridpp.io._units import holds_speed, in_metres_per_second, speed_factor
 from gridpp.io.archives._join import join
 from gridpp.io.archives._layout import Layout
 from gridpp.io.archives._maps import Maps
+from gridpp.io.archives._recipe import Recipe, recipe_of
 from gridpp.io.archives._times import HOUR, is_subdaily, ticks
 from gridpp.io.archives._variables import COMPONENTS
 
@@ -179,4 +180,8 @@ def _speed(u: xr.Variable, v: xr.Variable, layout: Layout) -> xr.Variable:
             "that of mean components is lower. Give hourly components, or the mean speed itself."
         )
     attrs = {"standard_name": "wind_speed", "long_name": "wind speed from its components", "units": "m s-1"}
-    return xr.Variable(u.dims, da.hypot(u.data, v.data), attrs)
+    u_recipe = recipe_of(u.data)
+    v_recipe = recipe_of(v.data)
+    if u_recipe is None or v_recipe is None:
+        return xr.Variable(u.dims, da.hypot(u.data, v.data), attrs)
+    return xr.Variable(u.dims, Recipe(u_recipe.components + v_recipe.components).array(), attrs)

@@ -12,6 +12,8 @@ import xarray as xr
 from gridpp._errors import InputError, some, warn
 from gridpp.io._reduce import CIRCULAR_MEAN, direction_of, unit_vectors
 from gridpp.io._window import INTERVAL, Period, Window, is_subdaily, statistic_of, to_days, wanted_dates
+from gridpp.io.archives._maps import Points
+from gridpp.io.archives._recipe import recipe_of
 from gridpp.io.stations._cells import Stencil, among_cells, on_grid
 
 #: The ways to take a grid's values at a station.
@@ -94,19 +96,28 @@ def _at_cells(archive: xr.Dataset, dims: tuple[Hashable, ...], cells: np.ndarray
     gathered = {}
     for name, array in archive.data_vars.items():
         if set(dims) <= set(array.dims) and array.dtype.kind in "fiub":
-            gathered[name] = gather(array.variable, dims, indices)
+            gathered[name] = gather(array.variable, dims, indices, only_these=True)
     coords = {dim: archive.indexes[dim] for dim in ("time", "member") if dim in archive.indexes}
     return xr.Dataset(gathered, coords, attrs=Window.from_attrs(archive.attrs).attrs)
 
 
-def gather(variable: xr.Variable, dims: tuple[Hashable, ...], indices: tuple[np.ndarray, ...]) -> xr.Variable:
+def gather(
+    variable: xr.Variable, dims: tuple[Hashable, ...], indices: tuple[np.ndarray, ...], *, only_these: bool = False
+) -> xr.Variable:
     """Return the values at some cells, along a last dimension `cell` that replaces `dims`.
 
-    `indices` holds the cells' positions along each of `dims`. A lazy variable stays lazy.
+    `indices` holds the cells' positions along each of `dims`. A lazy variable stays lazy. `only_these` says that
+    no other cells will be computed, so that an archive's chunks need not be read whole.
     """
     variable = variable.transpose(..., *dims)
     array = variable.data
-    values = _gather_lazily(array, indices) if isinstance(array, da.Array) else _pick(indices, array)
+    recipe = recipe_of(array) if only_these else None
+    if recipe is not None and not recipe.is_tiled:
+        values = recipe.at(Points(indices)).array()
+    elif isinstance(array, da.Array):
+        values = _gather_lazily(array, indices)
+    else:
+        values = _pick(indices, array)
     leading_dims = variable.dims[: variable.ndim - len(dims)]
     attrs = {key: value for key, value in variable.attrs.items() if key in _KEPT_ATTRS}
     return xr.Variable((*leading_dims, "cell"), values, attrs)
