@@ -20,6 +20,7 @@ _Settings = dict[str, Any]
 
 #: The steps in the order in which they run, each with its default output.
 _STEPS = {
+    "aggregate": "daily.zarr",
     "prepare": "table.nc",
     "check": None,
     "fit": "model.nc",
@@ -37,6 +38,8 @@ _REFITTING = ("crossval", "rolling")
 _OF_FIT = ("model", "target", "drop_gross_errors", "keep_faults")
 #: The settings that say how an archive is read. A step that reads no archive would refuse them.
 _OF_ARCHIVE = ("grid", "name", "crop", "input_member")
+#: The steps that read the output of the first [aggregate], unless they name an archive of their own.
+_READING_DAYS = ("prepare", "predict", "climatology")
 #: The settings that may stand at the top of the file.
 _SHARED = ("archive", *_OF_ARCHIVE, "terrain", "seed", "workers", "scheduler")
 
@@ -70,7 +73,7 @@ def steps_of(job: Mapping[str, object], commands: Mapping[str, Command], cluster
         raise InputError(f"there is no step or setting {some(unknown)}. There are {some(known, 20)}.")
     steps: list[Step] = []
     for name in _STEPS:
-        tables = as_list(job.get(name, []))
+        tables = [] if name == "aggregate" and job.get(name) is False else as_list(job.get(name, []))
         for number, table in enumerate(tables, start=1):
             if not isinstance(table, dict):
                 raise InputError(f"{name} must be a table that starts with the line [{name}].")
@@ -78,7 +81,7 @@ def steps_of(job: Mapping[str, object], commands: Mapping[str, Command], cluster
             own = _with_underscores(table)
             _check_keys(own, commands[name], label)
             settings = _implied(name, job, own, steps) | own | dict(cluster)
-            steps.append(_checked_step(name, label, settings, commands[name]))
+            steps.append(checked_step(name, label, settings, commands[name]))
     if not steps:
         raise InputError(f"it has no step. Add tables such as {some(f'[{name}]' for name in _STEPS)}.")
     _check_outputs_differ(steps)
@@ -134,6 +137,13 @@ def _implied(name: str, job: Mapping[str, object], own: _Settings, earlier: list
         implied |= dict.fromkeys(_OF_ARCHIVE)
 
     written = _files_written(earlier)
+    if name == "aggregate":
+        first_table = next(iter(as_list(job.get("prepare", []))), None)
+        if isinstance(first_table, dict):
+            implied |= {key: _with_underscores(first_table).get(key) for key in ("hours", "min_values")}
+    elif written["aggregate"] and name in _READING_DAYS and not own.keys() & {"archive", "inputs"}:
+        # The daily archive has its terrain, its names and its crop already.
+        implied |= dict.fromkeys(_OF_ARCHIVE) | dict.fromkeys(("archive", "inputs"), written["aggregate"][0])
     tables = written["prepare"]
     if tables:
         implied["table"] = implied["train"] = tables[0]
@@ -152,7 +162,7 @@ def _implied(name: str, job: Mapping[str, object], own: _Settings, earlier: list
     return implied
 
 
-def _checked_step(name: str, label: str, settings: _Settings, command: Command) -> Step:
+def checked_step(name: str, label: str, settings: _Settings, command: Command) -> Step:
     """Make a step from the settings that its command takes, and let the command's parser check them."""
     parameters = _parameters(command)
     taken = {}
@@ -175,7 +185,7 @@ def _command_line(settings: _Settings, parameters: dict[str, _Parameter], label:
     positional = []
     for key, parameter in parameters.items():
         value = settings.get(key, [])
-        words = _as_words(value)
+        words = as_words(value)
         if not words and parameter.required:
             raise InputError(f"{label} needs {key}, which no earlier step or shared setting supplies.")
         takes_one_value = not parameter.multiple and parameter.nargs == 1
@@ -192,7 +202,7 @@ def _command_line(settings: _Settings, parameters: dict[str, _Parameter], label:
     return [*options, "--", *positional]
 
 
-def _as_words(value: object) -> list[str]:
+def as_words(value: object) -> list[str]:
     """Return one word for each entry of a list, and one word NAME=VALUE for each value in a table."""
     if not isinstance(value, dict):
         return [str(each) for each in as_list(value)]

@@ -10,6 +10,7 @@ import typer
 from gridpp._errors import GridppWarning, InputError
 from gridpp._version import __version__
 from gridpp.cli import (
+    _aggregate,
     _check,
     _climatology,
     _crossval,
@@ -32,6 +33,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 for command in (
     _demo.demo,
     _fetch.fetch,
+    _aggregate.aggregate,
     _prepare.prepare,
     _check.check,
     _fit.fit,

@@ -60,6 +60,12 @@ Name = Annotated[
 Crop = Annotated[str | None, Option(metavar="W,S,E,N|FILE", help="A box in degrees, or a GeoJSON polygon.")]
 InputMember = Annotated[int | None, Option(metavar="N", help="Use this member of an ensemble archive.")]
 
+# Aggregating to days.
+Months = Annotated[str | None, Option(help="Months to keep, such as 5-10 or 11-3.")]
+MinValues = Annotated[
+    int | None, Option(min=1, metavar="N", help="Hours that a day needs values for. [default: 4 of 6, 22 of 24]")
+]
+
 
 def parse_reading(grid: str | None, name: list[str] | None, crop: str | None, member: int | None = None) -> "Reading":
     """Parse the options --grid, --name, --crop and --input-member."""

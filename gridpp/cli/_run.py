@@ -37,6 +37,7 @@ def run(
 
     Example: gridpp run job.toml
     """
+    from gridpp.cli._shared_archive import with_aggregation
     from gridpp.io._toml import read_toml
 
     cluster = _cluster_settings(workers, scheduler)
@@ -48,6 +49,8 @@ def run(
             steps = steps_of(settings, commands, cluster)
         except InputError as error:
             raise InputError(f"{job}: {error}") from None
+        if "aggregate" not in settings:
+            steps = with_aggregation(steps, commands, job.stem)
         outputs = {str(step.settings["output"]) for step in steps if "output" in step.settings}
         for step in steps:
             print(step.label, flush=True)

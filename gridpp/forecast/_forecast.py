@@ -399,12 +399,16 @@ class Forecast:
         members: int,
         seed: int,
         others: Mapping[str, object],
+        earlier: Sequence[int] = (),
     ) -> Work:
-        """Return `to_dataset` cut into units of work. `others` is the fingerprint of what the result does not show."""
+        """Return `to_dataset` cut into units of work.
+
+        `others` is the fingerprint of what the result does not show, and `earlier` holds the steps of finished units.
+        """
         with dask.config.set(scheduler="threads"):
             law = self._law.persist()
         results_per_case = max(members, 1 + len(quantiles) + len(thresholds))
-        units = PredictionUnits.of(self._cases, results_per_case)
+        units = PredictionUnits.of(self._cases, results_per_case, earlier)
         in_units_of_work = self._with(units.cases, law)
         dataset = in_units_of_work.to_dataset(quantiles=quantiles, thresholds=thresholds, members=members, seed=seed)
         return units.work(dataset, self._target, others)

@@ -1,11 +1,11 @@
 """Fields and predictions as units of work.
 
-A prediction's chunks follow from its grid and settings alone, not from the archive's length or files. So a unit is
-computed in the same way, to the last bit, whether the job is resumed, extended or run in one go.
+A prediction's chunks follow from its grid, its settings and the cost of reading a day, not from the archive's length.
+So a unit is computed in the same way, to the last bit, whether the job is resumed, extended or run in one go.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from gridpp.forecast._provenance import Attrs
 from gridpp.io._files import open_file, read_attrs
 from gridpp.io._format import KIND, check_version
 from gridpp.io._shards import CHUNK_STEPS
+from gridpp.io._window import DAYS_PER_TASK
 from gridpp.resume._work import Work, values_digest
 
 #: The most steps in a unit. The last unit is computed again when the archive grows, so it should not be long.
@@ -26,6 +27,9 @@ MOST_STEPS = 384
 _CASES_PER_UNIT = 12_000_000
 #: The most cases in a task that takes several units, because they share the input's chunks.
 _CASES_PER_TASK = 48_000_000
+#: A unit that aggregates its input holds so many of the tasks that read, and at least so many days.
+_READS_PER_UNIT = 2
+_FEWEST_DAYS = 4
 #: The most values in the coefficients of one tile, which a task holds beside the input.
 _COEFFICIENTS_PER_TILE = 16_000_000
 #: The height of a tile is a multiple of this many rows, where there is room for so many.
@@ -61,12 +65,13 @@ class PredictionUnits:
     together: int
 
     @classmethod
-    def of(cls, cases: Cases, results: int) -> "PredictionUnits":
-        """Choose the units for a prediction with this many results for each case."""
+    def of(cls, cases: Cases, results: int, earlier: Sequence[int]) -> "PredictionUnits":
+        """Choose the units for so many results for each case. `steps_by_reading` explains `earlier`."""
         if "station" in cases.sizes:
             # A table is one unit, since the rounding of its observations is inferred from the whole record.
             return cls(cases, cases.sizes["time"], None, 1)
         steps, tile = _unit_shape(cases, results)
+        steps = steps_by_reading(steps, cases.data, earlier)
         cells = math.prod(map(sum, cases.chunks[1:]))
         units_per_input_chunk = round(max(cases.chunks[0]) / steps)
         together = max(1, min(units_per_input_chunk, _CASES_PER_TASK // (steps * cells)))
@@ -124,14 +129,34 @@ def _fingerprint(dataset: xr.Dataset) -> Attrs:
     return {"model": dataset.attrs["model_fingerprint"], "settings": [attrs, names]}
 
 
-def _unit_shape(cases: Cases, results: int) -> tuple[int, tuple[int, ...]]:
-    """Return the number of steps in a unit, and the shape of its tiles, which are bands of whole rows."""
-    shape = tuple(map(sum, cases.chunks[1:]))
-    cells = math.prod(shape)
+def usual_steps(cells: int) -> int:
+    """Return the number of steps in a unit over so many cells, if its input is quickly read."""
     # A unit of a large grid should still fill a stored chunk along time, as far as memory allows.
     least_steps = min(CHUNK_STEPS, _CASES_PER_UNIT // cells)
     steps = max(CASES_PER_CHUNK // cells, least_steps)
-    steps = _whole_chunks(min(steps, MOST_STEPS))
+    return _whole_chunks(min(steps, MOST_STEPS))
+
+
+def steps_by_reading(usual: int, data: xr.Dataset, earlier: Sequence[int]) -> int:
+    """Shorten a unit if its days are costly to read, so that a short job has work for all workers.
+
+    `earlier` holds the steps of the finished units that the job continues. Their length is kept, even if they were read
+    from files of another kind.
+    """
+    steps = usual
+    if DAYS_PER_TASK in data.encoding:
+        steps = min(usual, _whole_chunks(max(_READS_PER_UNIT * data.encoding[DAYS_PER_TASK], _FEWEST_DAYS)))
+    longest = max(earlier, default=0)
+    if len(earlier) > 1 and longest <= usual and longest == _whole_chunks(longest):
+        return longest
+    # A lone unit may have been the last, and shorter than the others would be.
+    return usual if longest > steps else steps
+
+
+def _unit_shape(cases: Cases, results: int) -> tuple[int, tuple[int, ...]]:
+    """Return the number of steps in a unit, and the shape of its tiles, which are bands of whole rows."""
+    shape = tuple(map(sum, cases.chunks[1:]))
+    steps = usual_steps(math.prod(shape))
 
     cells_by_cases = CASES_PER_CHUNK // (steps * cases.depth)
     cells_by_coefficients = _COEFFICIENTS_PER_TILE // len(cases.coefficients)

@@ -31,7 +31,7 @@ _MAGIC = {
     "grib": (b"GRIB",),
 }
 #: A GRIB message may follow a header of another format, and is sought in this many bytes.
-_SEARCHED_BYTES = 16384
+SEARCHED_BYTES = 16384
 
 
 def is_url(source: object) -> bool:
@@ -62,9 +62,14 @@ def format_of(path: Path) -> str | None:
         raise InputError(f"{path}: this is not a regular file, or a link to nothing. Check the path.")
     try:
         with path.open("rb") as file:
-            start = file.read(_SEARCHED_BYTES)
+            start = file.read(SEARCHED_BYTES)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
+    return format_of_start(start)
+
+
+def format_of_start(start: bytes) -> str | None:
+    """Do as `format_of` does for a file that starts with these `SEARCHED_BYTES` bytes."""
     for name, magic in _MAGIC.items():
         if start.startswith(magic):
             return name
@@ -112,8 +117,8 @@ def open_file(path: PathLike, **options: Any) -> xr.Dataset:
     return open_as(kind, path, path, **options)
 
 
-def open_as(kind: str | None, path: PathLike, where: object, **options: Any) -> xr.Dataset:
-    """Open a zarr store if `kind` says so, and otherwise a NetCDF file. `where` names the file in errors."""
+def open_as(kind: str | None, path: PathLike | memoryview, where: object, **options: Any) -> xr.Dataset:
+    """Open a zarr store if `kind` says so, and otherwise a NetCDF file or its bytes. `where` names it in errors."""
     engine = "zarr" if kind == "zarr" else "netcdf4"
     try:
         with warnings.catch_warnings():

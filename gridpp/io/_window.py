@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import NamedTuple, TypeAlias
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -18,7 +19,7 @@ from gridpp._errors import InputError, check_count, some, warn
 from gridpp.io._format import Attrs, JsonObject
 from gridpp.io._reduce import CIRCULAR_MEAN, MAXIMUM, MEAN, Steps, days_per_chunk, reduce_days, reduce_lazily
 from gridpp.io._units import speed_factor
-from gridpp.io.archives._daily import daily_array, days_per_task, reads_by_day
+from gridpp.io.archives._daily import daily_arrays, days_per_task, reads_by_day
 from gridpp.io.archives._recipe import Recipe, recipe_of
 
 HOUR = 3600  # s
@@ -257,12 +258,15 @@ class _Reduction(NamedTuple):
     steps: Steps
 
 
-def to_days(dataset: xr.Dataset, window: Window, *, between: Period | None = None) -> xr.Dataset:
+def to_days(
+    dataset: xr.Dataset, window: Window, *, between: Period | None = None, all_needed: bool = False
+) -> xr.Dataset:
     """Aggregate a sub-daily table or archive to the days of the window's months. Dask arrays stay lazy.
 
     Gusts give their maximum, directions their circular mean, and all else its mean. Days for which the time axis has
     too few steps are left out; a place with too few values is NaN. `between` limits the result to these first and
-    last days. Daily input is returned as it is.
+    last days. Daily input is returned as it is. `all_needed` says that every variable will be computed, so that a speed
+    and its components should come from one read.
     """
     if not is_subdaily(dataset):
         _check_daily(dataset, window)
@@ -287,7 +291,7 @@ def to_days(dataset: xr.Dataset, window: Window, *, between: Period | None = Non
     days = _usable_days(reductions, days, origin, seconds, window)
 
     daily = dataset.drop_dims("time").assign_coords(time=_dates(origin, days))
-    reduced, chunk_days = _reduced(variables, reductions, days, window.least * HOUR)
+    reduced, chunk_days = _reduced(variables, reductions, days, window.least * HOUR, all_needed)
     daily = daily.assign(reduced).assign_attrs(window.attrs | {"min_values": window.least})
     daily.encoding = daily.encoding | ({} if chunk_days is None else {DAYS_PER_TASK: chunk_days})
     return daily
@@ -381,7 +385,11 @@ def _usable_days(
 
 
 def _reduced(
-    variables: dict[Hashable, xr.Variable], reductions: dict[Hashable, _Reduction], days: np.ndarray, least_seconds: int
+    variables: dict[Hashable, xr.Variable],
+    reductions: dict[Hashable, _Reduction],
+    days: np.ndarray,
+    least_seconds: int,
+    all_needed: bool,
 ) -> tuple[dict[Hashable, xr.Variable], int | None]:
     """Reduce each variable to these days. All lazy variables get the same chunks, whose length is returned too."""
     steps_of = {name: steps[np.isin(steps.day, days)] for name, (_, steps) in reductions.items()}
@@ -397,12 +405,21 @@ def _reduced(
             lengths.append(days_per_chunk(variable.data, steps_of[name]))
     chunk_days = min(lengths, default=1)
 
+    from_files: dict[Hashable, da.Array] = {}
+    # A speed comes before its components, whose means it may give too.
+    for name in sorted(recipes, key=lambda name: -len(recipes[name].components)):
+        if name not in from_files:
+            components = _components_among(name, recipes, reductions) if all_needed else []
+            settings = (steps_of[name], days, reductions[name].statistic, least_seconds, chunk_days)
+            arrays = daily_arrays(recipes[name], *settings, with_components=bool(components))
+            from_files.update(zip([name, *components], arrays, strict=True))
+
     daily = {}
     for name, variable in time_first.items():
         statistic = reductions[name].statistic
         steps = steps_of[name]
-        if name in recipes:
-            values = daily_array(recipes[name], steps, days, statistic, least_seconds, chunk_days)
+        if name in from_files:
+            values = from_files[name]
         elif variable.chunks:
             values = reduce_lazily(variable.data, steps, days, statistic, least_seconds, chunk_days)
         else:
@@ -411,6 +428,21 @@ def _reduced(
         attrs |= cell_methods(statistic)
         daily[name] = xr.Variable(variable.dims, values, attrs).transpose(*variables[name].dims)
     return daily, chunk_days if lengths else None
+
+
+def _components_among(
+    speed: Hashable, recipes: dict[Hashable, Recipe], reductions: dict[Hashable, _Reduction]
+) -> list[Hashable]:
+    """Return the names of a speed's two components, if both are variables that are reduced as the speed is."""
+    own = reductions[speed]
+    alike = {}
+    for name, recipe in recipes.items():
+        statistic, steps = reductions[name]
+        has_same_steps = all(map(np.array_equal, vars(steps).values(), vars(own.steps).values()))
+        if name != speed and len(recipe.components) == 1 and statistic == own.statistic and has_same_steps:
+            alike[recipe.components[0].token] = name
+    names = [alike.get(component.token) for component in recipes[speed].components]
+    return names if len(names) == 2 and None not in names else []
 
 
 def _check_daily(dataset: xr.Dataset, window: Window) -> None:

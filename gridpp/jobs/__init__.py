@@ -12,9 +12,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from gridpp.jobs._interface import climatology, crossval, krige, predict, rolling
+    from gridpp.jobs._interface import aggregate, climatology, crossval, krige, predict, rolling
 
-__all__ = ["climatology", "crossval", "krige", "predict", "rolling"]
+__all__ = ["aggregate", "climatology", "crossval", "krige", "predict", "rolling"]
 
 
 # The functions are loaded on first use, so that a command imports only the job that it runs.

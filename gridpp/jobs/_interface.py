@@ -12,12 +12,75 @@ from gridpp._limits import MOST_DRAWS, MOST_MEMBERS
 from gridpp._schedule import Schedule
 from gridpp.io._files import PathLike
 from gridpp.jobs import _arguments as checked
+from gridpp.jobs._aggregate import write_daily
 from gridpp.jobs._arguments import Crop, Paths
 from gridpp.jobs._climatology import warn_of_gaps, write_climatology
 from gridpp.jobs._crossval import write_crossval
 from gridpp.jobs._krige import write_fields
 from gridpp.jobs._predict import write_prediction
 from gridpp.jobs._rolling import write_rolling
+
+
+def aggregate(
+    data: Paths,
+    output: PathLike,
+    *,
+    grid: PathLike | None = None,
+    names: Mapping[str, str] | None = None,
+    crop: Crop | None = None,
+    input_member: int | None = None,
+    hours: str | None = None,
+    months: str | None = None,
+    min_values: int | None = None,
+    all_variables: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write the daily values of a sub-daily archive, resumably, as `gridpp aggregate` does.
+
+    Gusts give their maximum, directions their circular mean, and all else its mean. The result is an ordinary archive
+    with the terrain and the attribute `hours`. If the input has grown since the output was finished, the same call
+    extends the output.
+
+    Args:
+        data: An archive's files, folders, patterns or zarr store.
+        output: The zarr store (.zarr) or NetCDF file (.nc) to write.
+        grid: A file with the terrain, if the archive has none.
+        names: The archive's name for each of our variables, as in `{"vmax": "var187"}`.
+        crop: A box (west, south, east, north) in degrees, or a GeoJSON file with a polygon.
+        input_member: The one member to keep of an ensemble archive.
+        hours: The hours in UTC that a day stands for, each named by its end. The default is "13-18", and "0-24" is the
+            whole day.
+        months: The first and last month to keep, such as "5-10" or "11-3".
+        min_values: How many of the hours a day needs values for. By default a third may be missing, but two at most.
+        all_variables: Also keep the variables of which `vmax` and `vmean` are made, such as the wind's components.
+        workers: The number of local worker processes to start. By default there is one for each core and GB.
+        scheduler: The address of a running Dask scheduler, to join in place of starting workers.
+        overwrite: Replace an earlier output of gridpp, and discard unfinished work that belongs to another job.
+
+    Returns:
+        The path of the finished output.
+
+    Raises:
+        InputError: If an argument or a file cannot be used, the archive is daily already, the disk is full, or the
+            output belongs to another job.
+    """
+    checked.check_cluster(workers, scheduler)
+    output = checked.path("output", output)
+    write_daily(
+        checked.sources("data", data),
+        checked.reading(grid, names, crop, input_member),
+        output,
+        hours=None if hours is None else checked.text("hours", hours),
+        months=None if months is None else checked.text("months", months),
+        min_values=None if min_values is None else checked.count("min_values", min_values),
+        all_variables=checked.flag("all_variables", all_variables),
+        workers=workers,
+        scheduler=scheduler,
+        overwrite=checked.flag("overwrite", overwrite),
+    )
+    return output
 
 
 def krige(

@@ -10,6 +10,7 @@ from gridpp.jobs._job import length_setting, resuming, switched_on
 from gridpp.jobs._publish import write_units, write_whole
 from gridpp.jobs._reading import Reading
 from gridpp.resume._work import content_digest
+from gridpp.resume._writer import earlier_steps
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -73,7 +74,12 @@ def write_prediction(
         if loaded.spec._accepts.weather:
             others = _fingerprint(settings, fields, observations, history)
             work = forecast._units_of_work(
-                quantiles=quantiles, thresholds=thresholds, members=members, seed=seed, others=others
+                quantiles=quantiles,
+                thresholds=thresholds,
+                members=members,
+                seed=seed,
+                others=others,
+                earlier=earlier_steps(job.ledger),
             )
             write_units(
                 work, job, "predict", "Predicting", workers, scheduler, [*inputs, fields, *history, *surroundings]

@@ -51,16 +51,21 @@ class Graph:
         self._measured: set[Hashable] = set()
 
     def part(self, actions: list[Action]) -> Delayed:
-        """Return one task that computes all that the actions need, and gives the list of their results."""
+        """Return one task that computes all that the actions need, and gives the list of their results.
+
+        Only slow reads are tasks of their own, so that the scheduler can share them out among idle workers.
+        """
         needed = self._needed(action.key for action in actions)
         tasks = {key: self._task_to_send(key) for key in needed}
+        slow_reads = {key: task for key, task in tasks.items() if _is_slow_read(task)}
         wanted: list[Hashable] = []
         for number, action in enumerate(actions):
             key = ("end", number)
             tasks[key] = Task(key, action.function, TaskRef(action.key))
             wanted.append(key)
         name = f"unit-{uuid.uuid4().hex}"
-        return Delayed(name, {name: Task(name, _Part(tasks, wanted))})
+        part = _Part({key: task for key, task in tasks.items() if key not in slow_reads}, list(slow_reads), wanted)
+        return Delayed(name, slow_reads | {name: Task(name, part, *map(TaskRef, slow_reads))})
 
     def read_from(self, key: Hashable, path: Path) -> None:
         """From now on, take this key's value from a file that `save_arrays` wrote."""
@@ -101,15 +106,22 @@ class Graph:
         return self._tasks[key]
 
 
+def _is_slow_read(task: GraphNode) -> bool:
+    return any(isinstance(argument, DailyWork) and argument.is_slow for argument in getattr(task, "args", ()))
+
+
 class _Part:
     """A graph that one worker computes by itself. As a callable object, it is hidden from the scheduler."""
 
-    def __init__(self, tasks: dict[Hashable, GraphNode], wanted: list[Hashable]) -> None:
+    def __init__(self, tasks: dict[Hashable, GraphNode], given: list[Hashable], wanted: list[Hashable]) -> None:
         self._tasks = tasks
+        self._given = given
         self._wanted = wanted
 
-    def __call__(self) -> Results:
-        return list(dask.get(self._tasks, self._wanted))
+    def __call__(self, *values: np.ndarray) -> Results:
+        """Compute the wanted keys, from the `values` of the given ones."""
+        given = {key: DataNode(key, value) for key, value in zip(self._given, values, strict=True)}
+        return list(dask.get(self._tasks | given, self._wanted))
 
 
 def save_arrays(scratch: Path, value: np.ndarray | Mapping[str, ArrayLike]) -> str:

@@ -103,6 +103,14 @@ def write_in_units(work: Work, ledger: Ledger, command: str, job: str, run: Run,
     ledger.finish(writer.assembly.complete(len(kept), attrs), extends=extends)
 
 
+def earlier_steps(ledger: Ledger) -> list[int]:
+    """Return the number of steps in each unit that the ledger holds, or the output that it may extend."""
+    records = [record for name, record in ledger.finished.items() if name.isdigit()]
+    if ledger.output.exists() and not ledger.overwrite:
+        records += json.loads(read_attrs(ledger.output).get(UNITS, "{}")).get("units", [])
+    return [record["steps"] for record in records if isinstance(record, dict) and "steps" in record]
+
+
 def _records_of(output: Path, fingerprint: str) -> dict[int, Record]:
     """Return the records that a finished output holds. Refuse an output that has another fingerprint, or none."""
     stored = json.loads(read_attrs(output).get(UNITS, "{}"))

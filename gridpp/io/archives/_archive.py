@@ -121,7 +121,7 @@ def _joined(
         _warn_of_missing_wind(timed_parts, variables)
     fields, grid_attrs = _fields_on(target, static_sources, set(variables), main_part, cells)
 
-    attrs = {key: value for key, value in main_part.attrs.items() if key in ("hours", "months")}
+    attrs = {key: value for key, value in main_part.attrs.items() if key in ("hours", "months", "min_values")}
     attrs |= joined_notes(*(part.attrs for part in parts), *grid_attrs)
     coords = _coordinates(target, layout, main_part.time_attrs)
     variables = _masked(fields | variables, target[INSIDE].variable)
@@ -138,9 +138,11 @@ def _read(source: PathLike | Iterable[PathLike] | xr.Dataset, names: Names) -> l
 
     grib_reader = GribReader(names)
     parts = []
-    for file in find_sources(source):
+    files = find_sources(source)
+    indexes = grib_reader.indexes(files)
+    for file in files:
         if file.kind == "grib":
-            parts += grib_reader.parts(file)
+            parts += grib_reader.parts(file, indexes[file])
         else:
             parts.append(dataset_reader.part(file))
 

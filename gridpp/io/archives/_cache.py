@@ -1,4 +1,4 @@
-"""The folder that holds GRIB indexes and unpacked downloads. Archives themselves are never written to."""
+"""The folder that holds GRIB indexes, and downloads that had to be unpacked. Archives are never written to."""
 
 import hashlib
 import os
@@ -20,13 +20,14 @@ def cache_folder() -> Path:
     return Path(user_cache).expanduser().absolute() / "gridpp"
 
 
-def entry_for(path: Path, purpose: str) -> Path:
+def entry_for(path: Path, purpose: str, member: str = "") -> Path:
     """Return the cache's folder for what is made from the file `path` in its present state.
 
-    `purpose` is "index" or "unpacked". The folder exists only once its content is complete.
+    `purpose` is "index" or "unpacked", and `member` names a file within a zip. The folder exists only once its
+    content is complete.
     """
     status = path.stat()
-    name = hashlib.sha256(os.fsencode(path.resolve())).hexdigest()[:24]
+    name = hashlib.sha256(os.fsencode(path.resolve() / member)).hexdigest()[:24]
     return cache_folder() / f"{purpose}-v{FORMAT_VERSION}" / name / f"{status.st_size}-{status.st_mtime_ns}"
 
 

@@ -51,9 +51,8 @@ def size_of(path: Path) -> int:
     return 0
 
 
-def check_size(path: Path, least: int, where: object) -> None:
-    """Refuse a file that has fewer than `least` bytes."""
-    size = size_of(path)
+def check_size(size: int, least: int, where: object) -> None:
+    """Refuse a file of `size` bytes that should have at `least` so many."""
     if size < least:
         raise InputError(f"{where}: the file is cut short, at {size:,} of {least:,} bytes. {_REMEDY}")
 
@@ -69,12 +68,12 @@ def check_plausible(speeds: np.ndarray, name: str, where: object) -> None:
         )
 
 
-def check_whole(path: Path, where: object) -> None:
+def check_whole(file: BinaryIO, where: object) -> None:
     """Refuse a classic NetCDF file that ends early, of which the library would read the rest as zeros."""
-    with path.open("rb") as file:
-        magic = file.read(4)
-        if magic.startswith(b"CDF"):
-            check_size(path, _stated_size(_Header(file, version=magic[3])), where)
+    magic = file.read(4)
+    if magic.startswith(b"CDF"):
+        stated_size = _stated_size(_Header(file, version=magic[3]))
+        check_size(file.seek(0, os.SEEK_END), stated_size, where)
 
 
 class _Header:

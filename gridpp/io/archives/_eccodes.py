@@ -7,10 +7,7 @@ from types import ModuleType
 from typing import TypeVar
 
 from gridpp._errors import InputError
-from gridpp.io.archives._grib_messages import RawMessage
-
-#: The last bytes of every message.
-END_MARK = b"7777"
+from gridpp.io.archives._grib_header import END_MARK, RawMessage
 
 _Value = TypeVar("_Value", int, float, str)
 

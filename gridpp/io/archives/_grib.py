@@ -1,7 +1,7 @@
 """GRIB 1 and 2 files as parts of an archive."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,17 @@ from gridpp._errors import InputError, some
 from gridpp.io.archives._damage import reading
 from gridpp.io.archives._eccodes import open_message
 from gridpp.io.archives._grib_grid import Order, grid_of
-from gridpp.io.archives._grib_index import Index, Kind, index_of
-from gridpp.io.archives._grib_messages import Messages, PlainMessages
+from gridpp.io.archives._grib_index import Index, Indexer, Kind
+from gridpp.io.archives._grib_messages import BYTES_PER_SECOND, Messages
 from gridpp.io.archives._grib_values import Decoder
 from gridpp.io.archives._maps import INSIDE, Attrs, Maps, Part
 from gridpp.io.archives._sources import Source
 from gridpp.io.archives._static import only_static
+from gridpp.io.archives._unpack import in_threads
 from gridpp.io.archives._variables import GEOPOTENTIAL, TERRAIN, Names, overruled, roles_of
 
+#: If an archive's packed files have no more bytes than this in all, each is unpacked to see what it holds.
+_SCANNED_BYTES = 30 * 10**6
 #: What stands for a name or a unit that ecCodes does not know.
 _UNKNOWN = (None, "unknown", "~")
 #: COSMO's and ICON's positions, as DWD and as ecCodes call them.
@@ -42,17 +45,27 @@ class GribReader:
     """A reader for the GRIB files of one archive, which looks only once at each grid and each kind of message."""
 
     names: Names
-    #: The kinds of message met so far, by their headers.
-    _kinds: dict[bytes, Kind] = field(default_factory=dict)
+    _indexer: Indexer = field(default_factory=Indexer)
     #: The grids met so far, by the checksums of their grid sections.
     _grids: dict[str, tuple[xr.Dataset, Order]] = field(default_factory=dict)
     #: The same grids with static fields, by the checksum followed by the fields' names.
     _grids_with_fields: dict[tuple[str, ...], xr.Dataset] = field(default_factory=dict)
 
-    def parts(self, source: Source, *, static: bool = False) -> list[Part]:
-        """Return one part for each grid in the file. With `static`, every variable of one map is a static field."""
+    def indexes(self, sources: list[Source]) -> dict[Source, Index]:
+        """Index the GRIB files among an archive's sources. Packed ones are unpacked on several threads."""
+        files = [source for source in sources if source.kind == "grib"]
+        packed = [source for source in files if source.streamed]
+        may_presume = sum(source.streamed.size for source in files if source.streamed) > _SCANNED_BYTES
+        index = partial(self._index, may_presume=may_presume)
+        indexes = dict(zip(packed, in_threads(index, packed), strict=True))
+        return indexes | {source: index(source) for source in files if source not in indexes}
+
+    def _index(self, source: Source, may_presume: bool) -> Index:
         with reading(source.where):
-            index = index_of(Path(source.path), source.where, self._kinds)
+            return self._indexer.index(source, may_presume=may_presume)
+
+    def parts(self, source: Source, index: Index, *, static: bool = False) -> list[Part]:
+        """Return one part for each grid in the file. With `static`, every variable of one map is a static field."""
         kinds_by_grid: dict[str, dict[str, list[int]]] = {}
         for number, kind in enumerate(index.kinds):
             kinds_by_name = kinds_by_grid.setdefault(kind.get("md5GridSection", ""), {})
@@ -64,7 +77,7 @@ class GribReader:
     ) -> Part:
         """Describe the variables on one grid. `kinds_by_name` holds each variable's indices into `index.kinds`."""
         where = source.where
-        messages = PlainMessages(Path(source.path), where)
+        messages = index.messages(source)
         spellings = {}
         records = {}
         for name, kinds in kinds_by_name.items():
@@ -89,7 +102,7 @@ class GribReader:
             grid = self._grids_with_fields[key]
 
         maps = [
-            _maps(name, roles.get(name), attrs[name], own, index, decoder)
+            _maps(name, roles.get(name), attrs[name], own, index, decoder, source)
             for name, own in records.items()
             if name not in static_records
         ]
@@ -187,7 +200,9 @@ def _attrs(kind: Kind) -> Attrs:
     return {key: value for key, value in attrs.items() if value not in _UNKNOWN}
 
 
-def _maps(name: str, role: str | None, attrs: Attrs, records: np.ndarray, index: Index, decoder: Decoder) -> Maps:
+def _maps(
+    name: str, role: str | None, attrs: Attrs, records: np.ndarray, index: Index, decoder: Decoder, source: Source
+) -> Maps:
     """Describe the maps of one variable. A variable that serves as `vmax` or `vmean` takes that name."""
 
     def per_record(key: str, default: float | str) -> np.ndarray:
@@ -201,6 +216,7 @@ def _maps(name: str, role: str | None, attrs: Attrs, records: np.ndarray, index:
     if times.min().year < _FIRST_YEAR or times.max().year > _LAST_YEAR:
         raise InputError(f"{decoder.where}: {name} is dated {times.min()} to {times.max()}. Correct its dates.")
     members = per_record("number", -1)
+    packed = source.streamed
     return Maps(
         name=name,
         where=decoder.where,
@@ -214,4 +230,5 @@ def _maps(name: str, role: str | None, attrs: Attrs, records: np.ndarray, index:
         preliminary=per_record("expver", "") == "0005",
         members=None if (members < 0).all() else np.maximum(members, 0),
         role=role,
+        unpacking_seconds=0 if packed is None else records["length"].mean() / BYTES_PER_SECOND[packed.packing],
     )

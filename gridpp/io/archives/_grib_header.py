@@ -8,9 +8,12 @@ from datetime import date
 from typing import NamedTuple
 
 from gridpp._errors import InputError
-from gridpp.io.archives._eccodes import END_MARK
-from gridpp.io.archives._grib_messages import LARGEST_MESSAGE, RawMessage
+from gridpp.io.archives._bytes import Bytes
 
+#: The last bytes of every message.
+END_MARK = b"7777"
+#: A message that claims more bytes than this is damaged.
+LARGEST_MESSAGE = 2 * 10**9
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 #: The codes for steps of months to centuries, whose length depends on the date.
 _CALENDAR_UNITS = range(3, 8)
@@ -22,6 +25,31 @@ _ECMWF = 98
 PACKING = 5
 BITMAP = 6
 DATA = 7
+
+
+class RawMessage(NamedTuple):
+    """The `length` bytes at `offset` of a file's content, which are fetched only as far as they are asked for."""
+
+    content: Bytes
+    offset: int
+    length: int
+
+    def read(self, start: int, count: int) -> memoryview:
+        """Return exactly `count` bytes from the message's byte `start` on, or raise a ValueError.
+
+        The next call may overwrite the result.
+        """
+        if not 0 <= start < start + count <= self.length:
+            raise ValueError("its sections do not add up")
+        found = self.content.at(self.offset + start, count)
+        if len(found) < count:
+            raise ValueError("the file ends within it")
+        return found
+
+    def check_end(self) -> None:
+        """Raise a ValueError unless the message ends as it should."""
+        if self.read(self.length - len(END_MARK), len(END_MARK)) != END_MARK:
+            raise ValueError("its end mark is missing")
 
 
 class Header(NamedTuple):
@@ -43,15 +71,13 @@ class Header(NamedTuple):
 
 
 def read_header(raw: RawMessage, where: str) -> Header:
-    """Read a message's header and check its end mark. A damaged message raises a ValueError or an IndexError."""
+    """Read a message's header. A damaged message raises a ValueError or an IndexError."""
     indicator = bytes(raw.read(0, 8))
     if not indicator.startswith(b"GRIB") or indicator[7] not in (1, 2):
         raise ValueError("it does not start as a message does")
     header = _edition_1(raw) if indicator[7] == 1 else _edition_2(raw, where)
-    if not 0 < header.length <= min(raw.length, LARGEST_MESSAGE):
+    if not 0 < header.length <= LARGEST_MESSAGE:
         raise ValueError(f"it claims {header.length:,} bytes")
-    if raw.read(header.length - 4, 4) != END_MARK:
-        raise ValueError("its end mark is missing")
     return header
 
 
@@ -133,7 +159,7 @@ def _sections(raw: RawMessage, length: int, where: str) -> tuple[dict[int, bytea
         head = raw.read(start, 5)
         size = int.from_bytes(head[:4])
         number = head[4]
-        if size < 5 or not 1 <= number <= DATA:
+        if not 5 <= size <= length - start or not 1 <= number <= DATA:
             raise ValueError("its sections do not add up")
         if number in sections or number in starts:
             raise InputError(

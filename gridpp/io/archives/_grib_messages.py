@@ -1,43 +1,32 @@
-"""Where the bytes of GRIB messages come from."""
+"""Where the bytes of GRIB messages come from: a plain file, or a packed one whose messages have all been found."""
 
-import io
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
-from gridpp._errors import InputError
+from gridpp.io.archives._bytes import Bytes, FileBytes, UnpackedBytes
+from gridpp.io.archives._bzip2 import Bzip2
+from gridpp.io.archives._grib_header import RawMessage
+from gridpp.io.archives._packed import Deflated, DeflateMark, Packed
 
 #: The record of one message.
 RECORD = np.dtype(
     [
-        ("offset", "i8"),  # in bytes from the start of the file
+        ("offset", "i8"),  # in bytes from the start of the unpacked file; in a `Series`, the message's number
         ("length", "i8"),  # in bytes
         ("reference", "i8"),  # the reference time, in seconds since 1970
         ("kind", "i4"),  # an index into `Index.kinds`
     ]
 )
-#: A message that claims more bytes than this is damaged.
-LARGEST_MESSAGE = 2 * 10**9
-#: The first read of a message takes so many bytes, which usually hold all of its header.
-_HEAD_BYTES = 1024
-
-
-class RawMessage(Protocol):
-    """The bytes of one message, which are fetched only as far as they are asked for."""
-
-    #: The message's place in the file or in the unpacked stream, in bytes.
-    offset: int
-    #: The number of bytes that may be read.
-    length: int
-
-    def read(self, start: int, count: int) -> memoryview:
-        """Return exactly `count` bytes from the message's byte `start` on, or raise a ValueError.
-
-        The next call may overwrite the result.
-        """
+#: Roughly how many bytes one core unpacks in a second, by packing.
+BYTES_PER_SECOND = {"bz2": 14e6, "gzip": 200e6, "zip": 200e6}
+#: A process remembers the places that it has found in so many packed files.
+REMEMBERED_FILES = 16
 
 
 class Messages(Protocol):
@@ -49,85 +38,64 @@ class Messages(Protocol):
         A message can be read only until the next one is asked for.
         """
 
-    @property
-    def unpacking_seconds_per_byte(self) -> float:
-        """About how long one core needs to unpack a byte of a message, or 0 if the file is not packed."""
-
 
 @dataclass(frozen=True)
 class PlainMessages:
-    """The `Messages` of a file that is not packed."""
+    """The `Messages` of a file that is not packed. `path` gives the file's place on the machine that reads it."""
 
-    path: Path
+    path: Callable[[], Path]
     where: str
 
     def each(self, records: np.ndarray) -> Iterator[RawMessage]:
-        with FileWindow(self.path, self.where) as window:
-            for offset, length in zip(records["offset"].tolist(), records["length"].tolist(), strict=True):
-                window.move_to(offset, length)
-                yield window
-
-    @property
-    def unpacking_seconds_per_byte(self) -> float:
-        return 0.0
+        with FileBytes(self.path(), self.where) as content:
+            yield from _at_records(content, records)
 
 
-class FileWindow:
-    """A `RawMessage` that moves through an open file, and keeps one buffer for all large reads."""
+@dataclass(frozen=True, eq=False)
+class Bzip2Messages:
+    """The `Messages` of a bzip2 file. `blocks` holds the unpacked offset and the mark of each block, in two rows."""
 
-    def __init__(self, path: Path, where: str) -> None:
-        self.offset = 0
-        self.length = 0
-        self._path = path
-        self._where = where
-        self._head = memoryview(b"")
-        self._buffer = np.empty(0, np.uint8)
-        try:
-            self._file = io.FileIO(path)
-        except OSError as error:
-            raise self._unreadable(error) from error
+    packed: Packed
+    blocks: np.ndarray
 
-    def __enter__(self) -> "FileWindow":
-        return self
+    def each(self, records: np.ndarray) -> Iterator[RawMessage]:
+        self.packed.check_unchanged()
+        starts, marks = self.blocks.tolist()
+        return _at_records(UnpackedBytes(Bzip2(self.packed), starts, marks), records)
 
-    def __exit__(self, *_: object) -> None:
-        self._file.close()
 
-    def move_to(self, offset: int, length: int) -> None:
-        """Stand for the `length` bytes at `offset` from now on."""
-        self.offset = offset
-        self.length = length
-        self._head = self._filled(memoryview(bytearray(min(length, _HEAD_BYTES))), 0)
+@dataclass(frozen=True)
+class DeflatedMessages:
+    """The `Messages` of a gzip file, or of a member of a zip."""
 
-    def read(self, start: int, count: int) -> memoryview:
-        stop = start + count
-        if not 0 <= start < stop <= min(self.length, LARGEST_MESSAGE):
-            raise ValueError("it ends too early")
-        if stop <= len(self._head):
-            return self._head[start:stop]
-        if count > self._buffer.size:
-            self._buffer = np.empty(count, np.uint8)
-        content = self._filled(self._buffer.data[:count], start)
-        if len(content) < count:
-            raise ValueError("the file ends within it")
-        return content
+    packed: Packed
 
-    def _filled(self, target: memoryview, start: int) -> memoryview:
-        """Read into `target` from the message's byte `start` on, and return the part that the file has filled."""
-        filled = 0
-        try:
-            self._file.seek(self.offset + start)
-            while filled < len(target):
-                count = self._file.readinto(target[filled:])
-                if not count:
-                    break
-                filled += count
-        except OSError as error:
-            raise self._unreadable(error) from error
-        return target[:filled]
+    def each(self, records: np.ndarray) -> Iterator[RawMessage]:
+        self.packed.check_unchanged()
+        start = _start_if_stored(self.packed)
+        if start is None:
+            yield from _at_records(deflated_bytes(self.packed), records)
+        else:
+            with FileBytes(self.packed.path, self.packed.where) as content:
+                yield from _at_records(content, records, start)
 
-    def _unreadable(self, error: OSError) -> InputError:
-        return InputError(
-            f"{self._where}: cannot be read at {self._path} ({error.strerror}). It must stay there while the "
-            "archive is in use, and every worker must see it."
-        )
+
+@lru_cache(REMEMBERED_FILES)
+def deflated_bytes(packed: Packed) -> UnpackedBytes[DeflateMark]:
+    """Return the content of a gzip file or of a zip's member, with the marks that this process has passed so far."""
+    unpacker = Deflated(packed)
+    return UnpackedBytes(unpacker, [0], [unpacker.first_mark])
+
+
+@lru_cache(REMEMBERED_FILES)
+def _start_if_stored(packed: Packed) -> int | None:
+    """Return the offset of a member that a zip holds as it is, or None if the file must be unpacked."""
+    if packed.packing != "zip":
+        return None
+    entry, start = packed.zip_entry()
+    return start if entry.compress_type == zipfile.ZIP_STORED else None
+
+
+def _at_records(content: Bytes, records: np.ndarray, start: int = 0) -> Iterator[RawMessage]:
+    for offset, length in zip(records["offset"].tolist(), records["length"].tolist(), strict=True):
+        yield RawMessage(content, start + offset, length)

@@ -9,8 +9,8 @@ import numpy as np
 from gridpp._errors import InputError
 from gridpp.io.archives._eccodes import open_message
 from gridpp.io.archives._grib_grid import Order
-from gridpp.io.archives._grib_header import read_header
-from gridpp.io.archives._grib_messages import Messages, RawMessage
+from gridpp.io.archives._grib_header import RawMessage, read_header
+from gridpp.io.archives._grib_messages import Messages
 from gridpp.io.archives._maps import Cells, Points, take
 
 if TYPE_CHECKING:
@@ -46,6 +46,7 @@ class Decoder:
                 if header.reference != reference or header.length != raw.length:
                     raise ValueError("another message stands in its place")
                 is_decoded = unpacker.decode(raw, header, values.reshape(-1))
+                raw.check_end()
             except InputError:
                 raise
             except (ValueError, IndexError) as error:
@@ -59,8 +60,8 @@ class Decoder:
 
     def first_map(self, records: np.ndarray) -> np.ndarray:
         """Decode the first of these messages whole. For one map, ecCodes is quicker than loading compiled code."""
-        (values,) = (self._whole_map(raw) for raw in self.messages.each(records[:1]) if raw is not None)
-        return values
+        maps = [self._whole_map(raw) for raw in self.messages.each(records[:1]) if raw is not None]
+        return maps[0]
 
     def _whole_map(self, raw: RawMessage) -> np.ndarray:
         """Decode a message of any packing with ecCodes."""

@@ -85,9 +85,11 @@ def static_part(source: GridSource, names: Names) -> Part:
 
     grib_reader = GribReader(names)
     parts = []
-    for file in find_sources(source):
+    files = find_sources(source)
+    indexes = grib_reader.indexes(files)
+    for file in files:
         if file.kind == "grib":
-            parts += grib_reader.parts(file, static=True)
+            parts += grib_reader.parts(file, indexes[file], static=True)
         else:
             parts.append(_read_static(file, names))
     return _merged(parts, where)
@@ -95,9 +97,9 @@ def static_part(source: GridSource, names: Names) -> Part:
 
 def _read_static(file: Source, names: Names) -> Part:
     """Read the static fields of a NetCDF file, a zarr store or a GeoTIFF into memory."""
-    is_raster = file.kind is None and is_tiff(file.path)
+    is_raster = file.kind is None and is_tiff(file.local_path())
     with reading(file.where):
-        opened = read_terrain(file.path, file.where) if is_raster else file.open()
+        opened = read_terrain(file.local_path(), file.where) if is_raster else file.open()
         with opened as dataset:
             grid = only_static(renamed(dataset, names), file.where)
             return Part(file.where, loaded(grid, file.where), maps=[], names=set(map(str, dataset.variables)))

@@ -2,8 +2,10 @@
 
 import hashlib
 import math
+import threading
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +34,8 @@ from gridpp.io.archives._variables import (
 
 #: The most values that are read at once to pick scattered cells from.
 _MOST_READ = 32_000_000
+#: A process keeps so many packed files open, which is one for each variable of the wind.
+_OPEN_PACKED_FILES = 3
 #: The ways in which files write the `expver` of preliminary ERA5.
 _PRELIMINARY = ("5", "5.0", "0005")
 
@@ -40,6 +44,7 @@ _PRELIMINARY = ("5", "5.0", "0005")
 class VariableReader:
     """The `Reader` of an xarray variable. Records are numbered along `record_dims`, the last changing fastest."""
 
+    name: str
     variable: xr.Variable
     record_dims: tuple[str, ...]
     cell_dims: tuple[str, ...]
@@ -92,8 +97,39 @@ class _FileReader:
         with reading(self.source.where):
             values = self.read(records, cells)
             if isinstance(self.source.path, Path):
-                check_size(self.source.path, self.size, self.source.where)
+                check_size(size_of(self.source.path), self.size, self.source.where)
         return values
+
+
+@dataclass(frozen=True)
+class _PackedReader:
+    """The `Reader` of a variable in a packed file. Each process that reads it unpacks the file for itself."""
+
+    source: Source
+    #: The items of the user's `Names`.
+    names: tuple[tuple[str, str], ...]
+    #: The variable's name once `names` are applied.
+    name: str
+    record_dims: tuple[str, ...]
+    cell_dims: tuple[str, ...]
+
+    def __call__(self, records: np.ndarray, cells: Cells) -> np.ndarray:
+        with _OPENING:
+            variable = _opened(self.source, self.names).variables[self.name]
+        extra_dims = [dim for dim in variable.dims if dim not in (*self.record_dims, *self.cell_dims)]
+        reader = VariableReader(
+            self.name, variable.isel(dict.fromkeys(extra_dims, 0)), self.record_dims, self.cell_dims
+        )
+        return reader(records, cells)
+
+
+#: Threads that need the same file wait for one of them to unpack it.
+_OPENING = threading.Lock()
+
+
+@lru_cache(_OPEN_PACKED_FILES)
+def _opened(source: Source, names: tuple[tuple[str, str], ...]) -> xr.Dataset:
+    return renamed(source.open(), dict(names))
 
 
 @dataclass
@@ -113,8 +149,15 @@ class DatasetReader:
             dataset = source.open()
             part = self._part(dataset, source.where, in_file=True)
             dataset.close()  # the file is opened again to be read, and hundreds of open files would hold much memory
-        part.maps = [replace(maps, reader=_FileReader(maps.reader, source, size)) for maps in part.maps]
+        part.maps = [replace(maps, reader=_FileReader(self._reader(maps, source), source, size)) for maps in part.maps]
         return part
+
+    def _reader(self, maps: Maps, source: Source) -> Reader:
+        """Return a reader that can be sent to another machine."""
+        reader = maps.reader
+        if source.download is None or not isinstance(reader, VariableReader):
+            return reader
+        return _PackedReader(source, tuple(self.names.items()), reader.name, reader.record_dims, reader.cell_dims)
 
     def _part(self, original: xr.Dataset, where: str, *, in_file: bool) -> Part:
         check_version(original.attrs, where)
@@ -224,7 +267,7 @@ def _all_maps(
                 raise refusal
             continue
         record_dims = tuple(dim for dim in possible_record_dims if dim in variable.dims)
-        reader = VariableReader(variable.isel(dict.fromkeys(extra_dims, 0)), record_dims, dims)
+        reader = VariableReader(name, variable.isel(dict.fromkeys(extra_dims, 0)), record_dims, dims)
         maps.append(_maps(dataset, name, role, reader, times, member, where))
     if refusal and not maps:
         raise refusal

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gridpp._simd import compiled
-from gridpp.io.archives._eccodes import END_MARK
-from gridpp.io.archives._grib_header import BITMAP, DATA, PACKING, Header
-from gridpp.io.archives._grib_messages import RawMessage
+from gridpp.io.archives._grib_header import BITMAP, DATA, END_MARK, PACKING, Header, RawMessage
 
 _MOST_BITS = 32
 #: Values with larger exponents than these need not fit into single precision.
 _LARGEST_BINARY_SCALE = 60
 _LARGEST_DECIMAL_SCALE = 15
+#: R must lie within this factor of 1, unless it is 0. ecCodes has its own reading of the very smallest numbers.
+_LARGEST_REFERENCE = 2.0**60
 #: The byte of a GRIB 1 message at which D is stated.
 _DECIMAL_SCALE_BYTE = 34
 #: In both editions, the bitmap starts at this byte of its section.
@@ -60,7 +60,7 @@ class _Packing(NamedTuple):
     size: int
     #: The number of stored values that the message states.
     value_count: int
-    #: The byte at which the bitmap starts, if there is one, and the bitmap's size.
+    #: The byte at which the bitmap starts, if there is one, and its number of bits.
     bitmap: tuple[int, int] | None
 
 
@@ -77,7 +77,7 @@ class SimpleUnpacker:
 
     def decode(self, raw: RawMessage, header: Header, out: np.ndarray) -> bool:
         """Write the cells into the flat float32 array `out`. Return False if the message must be left to ecCodes."""
-        packing = _edition_1(raw, header) if header.edition == 1 else _edition_2(raw, header)
+        packing = _edition_1(raw, header) if header.edition == 1 else _edition_2(raw, header, self._cell_count)
         if packing is None or not _is_ordinary(packing, header):
             return False
         runs = self._runs
@@ -99,12 +99,11 @@ class SimpleUnpacker:
         _unpack(content, first_byte, runs.starts, runs.length, packing.bits, step, packing.reference, factor, out)
         return True
 
-    def _read_bitmap(self, raw: RawMessage, start: int, size: int) -> bool:
+    def _read_bitmap(self, raw: RawMessage, start: int, bits: int) -> bool:
         """Find the wanted cells among the stored values. Return False if the bitmap does not fit the grid."""
-        needed = (self._cell_count + 7) // 8
-        if size < needed:
+        if bits != self._cell_count:
             return False
-        bitmap = bytes(raw.read(start, needed))
+        bitmap = bytes(raw.read(start, (bits + 7) // 8))
         if bitmap != self._bitmap:
             has_value = np.unpackbits(np.frombuffer(bitmap, np.uint8), count=self._cell_count).view(bool)
             values_so_far = np.cumsum(has_value, dtype=np.int32)
@@ -123,8 +122,7 @@ def _is_ordinary(packing: _Packing, header: Header) -> bool:
     return (
         packing.start + packing.size + len(END_MARK) == header.length
         and 0 < packing.bits <= _MOST_BITS
-        and math.isfinite(packing.reference)
-        and abs(packing.reference) < 2.0**_LARGEST_BINARY_SCALE
+        and (packing.reference == 0 or 1 / _LARGEST_REFERENCE < abs(packing.reference) < _LARGEST_REFERENCE)
         and abs(packing.binary_scale) <= _LARGEST_BINARY_SCALE
         and abs(packing.decimal_scale) <= _LARGEST_DECIMAL_SCALE
     )
@@ -142,7 +140,8 @@ def _edition_1(raw: RawMessage, header: Header) -> _Packing | None:
         is_predefined = int.from_bytes(raw.read(start + 4, 2)) != 0
         if is_predefined:
             return None
-        bitmap = (start + _BITMAP_BYTE, header.starts[DATA] - start - _BITMAP_BYTE)
+        bitmap_bytes = header.starts[DATA] - start - _BITMAP_BYTE
+        bitmap = (start + _BITMAP_BYTE, 8 * bitmap_bytes - raw.read(start + 3, 1)[0])
     size = int.from_bytes(section[:3]) - len(section)
     return _Packing(
         bits=bits,
@@ -156,7 +155,7 @@ def _edition_1(raw: RawMessage, header: Header) -> _Packing | None:
     )
 
 
-def _edition_2(raw: RawMessage, header: Header) -> _Packing | None:
+def _edition_2(raw: RawMessage, header: Header, cell_count: int) -> _Packing | None:
     starts = header.starts
     if list(starts) != [PACKING, BITMAP, DATA] or starts[BITMAP] - starts[PACKING] < 21:
         return None
@@ -166,6 +165,7 @@ def _edition_2(raw: RawMessage, header: Header) -> _Packing | None:
     if template != 0 or bitmap_code not in (_HAS_BITMAP, _NO_BITMAP):
         return None
     bitmap_start = starts[BITMAP] + _BITMAP_BYTE
+    bitmap_bits = min(8 * (starts[DATA] - bitmap_start), cell_count)  # this edition does not state its padding
     return _Packing(
         bits=section[19],
         reference=struct.unpack(">f", section[11:15])[0],
@@ -174,7 +174,7 @@ def _edition_2(raw: RawMessage, header: Header) -> _Packing | None:
         start=starts[DATA] + 5,
         size=int.from_bytes(raw.read(starts[DATA], 4)) - 5,
         value_count=int.from_bytes(section[5:9]),
-        bitmap=(bitmap_start, starts[DATA] - bitmap_start) if bitmap_code == _HAS_BITMAP else None,
+        bitmap=(bitmap_start, bitmap_bits) if bitmap_code == _HAS_BITMAP else None,
     )
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task
 
@@ -43,7 +44,7 @@ class Stored:
         has_members: Whether the variable lies over the members.
         dtype: The type of the values.
         dependencies: The array whose blocks the pieces refer to, if the source is a Dataset.
-        token: A text that is new for each object, so that a cluster cannot serve chunks of an earlier file.
+        token: A text that is new whenever files are opened, so that a cluster cannot serve chunks of an earlier file.
     """
 
     name: str
@@ -53,7 +54,7 @@ class Stored:
     has_members: bool
     dtype: np.dtype
     dependencies: tuple[da.Array, ...] = ()
-    token: str = field(init=False, default_factory=lambda: uuid.uuid4().hex)
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
     def chunks(self) -> tuple[tuple[int, ...], ...]:
@@ -80,7 +81,7 @@ class Stored:
     def within(self, block: Block, layout: Layout) -> "Stored":
         """Return the same variable on a block of its cells, which has this layout."""
         pieces = [replace(piece, cells=within(piece.cells, block)) for piece in self.pieces]
-        return replace(self, pieces=pieces, layout=layout)
+        return replace(self, pieces=pieces, layout=layout, token=tokenize(self.token, block))
 
     def at(self, points: Points) -> "Stored":
         """Return the same variable at scattered cells, which lie along one axis."""
@@ -90,7 +91,8 @@ class Stored:
             pieces.append(replace(piece, cells=Points(tuple(map(np.asarray, indices)))))
         count = len(points.indices[0])
         chunks = {dim: self.layout.chunks[dim] for dim in ("time", "member")} | {"cell": (count,)}
-        return replace(self, pieces=pieces, layout=replace(self.layout, sizes={"cell": count}, chunks=chunks))
+        layout = replace(self.layout, sizes={"cell": count}, chunks=chunks)
+        return replace(self, pieces=pieces, layout=layout, token=tokenize(self.token, points.indices))
 
     def has_maps_of(self, other: "Stored") -> bool:
         """Whether both read the same maps through the same readers, though perhaps at other cells."""

@@ -1,26 +1,23 @@
-"""Zip, bzip2 and gzip files, unpacked once into the cache, because their content cannot be read piecemeal."""
+"""Zip, bzip2 and gzip files whose content cannot be read piecemeal, unpacked once into the cache."""
 
 import bz2
 import gzip
 import os
 import shutil
 import zipfile
-import zlib
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from io import BufferedIOBase
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, TypeVar
 
 from gridpp._errors import InputError, warn
 from gridpp.io._files import DOCUMENTS, PACKED, format_of
 from gridpp.io.archives._cache import cache_folder, entry_for, filling
+from gridpp.io.archives._packed import FAILURES, check_expansion, not_unpackable
 
-#: A file may expand to this many times its size. Wind fields reach about 5.
-_MOST_EXPANSION = 200
-#: However small a file is, it may expand to this size.
-_ALWAYS_ALLOWED_BYTES = 256 * 10**6
 #: The limit for the files in a zip, including those in any zips within.
-_MOST_MEMBERS = 100_000
+MOST_MEMBERS = 100_000
 #: The limit for the levels of packing within packing.
 _MOST_LEVELS = 3
 #: Unpacking files of more than this size gives a warning.
@@ -28,6 +25,18 @@ _NOTICE_BYTES = 10**9
 #: How much is unpacked between two checks of the size.
 _BLOCK_BYTES = 2**22
 _MOST_THREADS = 16
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+def in_threads(function: Callable[[_Item], _Result], items: list[_Item]) -> list[_Result]:
+    """Apply a function that unpacks to each item, on a thread for each core. The first failure ends the rest."""
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def unpack(paths: list[Path]) -> list[Path]:
@@ -42,9 +51,13 @@ def unpack(paths: list[Path]) -> list[Path]:
                 f"Unpacking {len(pending)} files of {size / 1e9:.1f} GB into {cache_folder()}, where they stay until "
                 "you delete them. Set GRIDPP_CACHE to choose another folder."
             )
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-            list(pool.map(_unpack_into_cache, pending, pending.values()))
+        in_threads(lambda path: _unpack_into_cache(path, pending[path]), list(pending))
     return entries
+
+
+def unpacked_name(packed: Path) -> str:
+    """Return the name that the content of a bzip2 or gzip file has in the cache."""
+    return packed.stem if packed.suffix in (".bz2", ".gz") else packed.name
 
 
 def _check_room(size: int, path: Path) -> None:
@@ -65,13 +78,13 @@ def _unpack_into_cache(path: Path, entry: Path) -> None:
             _Unpacking(path).extract(path, folder, depth=1)
     except InputError:
         raise
-    except (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+    except FAILURES as error:
         if getattr(error, "errno", None):  # an error of the system has a number, and one of a decompressor has none
             raise InputError(
                 f"{path}: cannot be unpacked into {cache_folder()} ({error}). "
                 "Set GRIDPP_CACHE to a writable folder with enough room."
             ) from error
-        raise InputError(f"{path}: cannot be unpacked ({error}). Download it again, or unpack it yourself.") from error
+        raise not_unpackable(path, error) from error
 
 
 class _Unpacking:
@@ -79,7 +92,7 @@ class _Unpacking:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.limit = max(_ALWAYS_ALLOWED_BYTES, _MOST_EXPANSION * path.stat().st_size)  # bytes
+        self.packed_size = path.stat().st_size
         self.size = 0  # bytes written so far
         self.members = 0
 
@@ -92,9 +105,8 @@ class _Unpacking:
             self._extract_zip(packed, folder)
         else:
             open_stream = bz2.open if kind == "bz2" else gzip.open
-            name = packed.stem if packed.suffix in (".bz2", ".gz") else packed.name
             with open_stream(packed, "rb") as stream:
-                self._copy(stream, folder / name)
+                self._copy(stream, folder / unpacked_name(packed))
         self._extract_nested(folder, depth + 1)
 
     def _extract_nested(self, folder: Path, depth: int) -> None:
@@ -115,10 +127,10 @@ class _Unpacking:
         with zipfile.ZipFile(packed) as archive:
             members = [member for member in archive.infolist() if not member.is_dir()]
             self.members += len(members)
-            if self.members > _MOST_MEMBERS:
-                raise self._refusal(f"it holds more than the limit of {_MOST_MEMBERS:,} files")
+            if self.members > MOST_MEMBERS:
+                raise self._refusal(f"it holds more than the limit of {MOST_MEMBERS:,} files")
             declared = sum(member.file_size for member in members)
-            self._check_size(self.size + declared)
+            check_expansion(self.path, self.packed_size, self.size + declared)
             _check_room(declared, self.path)
             for member in members:
                 name = PurePosixPath(member.filename.replace("\\", "/"))
@@ -136,15 +148,8 @@ class _Unpacking:
                 if not block:
                     break
                 self.size += len(block)
-                self._check_size(self.size)
+                check_expansion(self.path, self.packed_size, self.size)
                 file.write(block)
-
-    def _check_size(self, size: int) -> None:
-        if size > self.limit:
-            raise self._refusal(
-                f"it expands beyond the limit of {self.limit / 1e6:,.0f} MB "
-                f"({_MOST_EXPANSION} times its size, and at least {_ALWAYS_ALLOWED_BYTES / 1e6:,.0f} MB)"
-            )
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(f"{self.path}: {cause}. If you trust it, unpack it yourself.")

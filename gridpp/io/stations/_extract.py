@@ -158,7 +158,7 @@ def _in_window(at_cells: xr.Dataset, window: Window, between: Period | None) -> 
     """Return the wanted days under their dates, or the wanted steps if the window keeps each step."""
     if window.each:
         return at_cells.isel(time=wanted_dates(at_cells.indexes["time"], window, between))
-    daily = to_days(at_cells, window, between=between)
+    daily = to_days(at_cells, window, between=between, all_needed=True)
     return daily if is_subdaily(at_cells) else _by_date(daily, window, between)
 
 

@@ -33,7 +33,7 @@ from gridpp.io.stations._downloads import (
 )
 from gridpp.io.stations._extract import METHODS
 from gridpp.io.stations._known_stations import KnownStations
-from gridpp.io.stations._network import Network, Reader
+from gridpp.io.stations._network import Network, Product, Reader
 from gridpp.io.stations._records import read_records, records_to_days, stated_units, without_repeats
 from gridpp.io.stations._station_files import Paths, Source, find_sources
 from gridpp.io.stations._station_list import read_station_list
@@ -180,6 +180,19 @@ def make_table(
     return as_table(table, where="The archive")
 
 
+def has_only_whole_days(data: Mapping[str, Paths]) -> bool:
+    """Whether a network offers some variable only for whole days, which then are the table's hours by default."""
+    data_sources = {name: find_sources(paths, name) for name, paths in data.items()}
+    network_of = networks_of(chain(*data_sources.values()))
+    readers = open_readers(network_of, [])
+    products = [find_products(sources, name, network_of, readers) for name, sources in data_sources.items()]
+    return not all(_is_subdaily(own) for by_network in products for own in by_network.values())
+
+
+def _is_subdaily(products: list[Product]) -> bool:
+    return any(product.step < DAY for product in products)
+
+
 def _records_and_products(
     data_sources: dict[str, list[Source]],
     reserved_names: tuple[str, ...],
@@ -217,7 +230,7 @@ def _settle_hours(
     needs_whole_days = False
     for name, by_network in products.items():
         for own in by_network.values():
-            if any(product.step < DAY for product in own):
+            if _is_subdaily(own):
                 aggregated.add(name)
             else:
                 needs_whole_days = True
@@ -230,6 +243,8 @@ def _settle_hours(
         archive_window = Window.from_attrs(archive.attrs)
         if not archive_window.hours:
             of_unknown_hours.append(_ARCHIVE)
+        elif archive_window.min_values:  # it comes from `aggregate`
+            aggregated.add(_ARCHIVE)
 
     if window.hours is None:
         if needs_whole_days:
@@ -248,6 +263,8 @@ def _settle_hours(
             f"The archive's daily values stand for the hours {archive_window.hours}, but the table's for "
             f"{window.hours}. Give data for the same hours, or a sub-daily archive."
         )
+    if archive_window.hours and window.min_values is None:
+        window = replace(window, min_values=archive_window.min_values)
     return window, aggregated
 
 

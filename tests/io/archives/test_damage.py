@@ -1,3 +1,4 @@
+import io
 import re
 import shutil
 
@@ -35,11 +36,9 @@ def test_a_classic_file_must_reach_its_last_value(tmp_path, form, recorded):
     content = path.read_bytes()
     last = np.array(257, ">i2") if recorded else np.array(1.1, ">f8")
     end = content.rindex(last.tobytes()) + last.nbytes
-    path.write_bytes(content[:end])
-    check_whole(path, path)
-    path.write_bytes(content[: end - 1])
+    check_whole(io.BytesIO(content[:end]), path)
     with refused(path, "cut short"):
-        check_whole(path, path)
+        check_whole(io.BytesIO(content[: end - 1]), path)
 
 
 @pytest.mark.parametrize("form", ["NETCDF3_64BIT", "NETCDF4"])

@@ -43,6 +43,7 @@ def hourly():
 @pytest.mark.parametrize("compress", [False, True])
 def test_rea6_in_a_read_only_folder(tmp_path, hourly, compress, monkeypatch, cache):
     monkeypatch.setattr("gridpp.io.archives._grib_index._KEEP_FROM_BYTES", 0)
+    monkeypatch.setattr("gridpp.io.archives._grib_index._KEEP_PACKED_FROM_BYTES", 0)
     monkeypatch.setattr("gridpp.io.archives._layout.CHUNK_VALUES", 700)
     constants = write_rea6(hourly, tmp_path, compress=compress)
     assert (tmp_path / f"U_10M.2D.200001.grb{'.bz2' * compress}").exists()

@@ -46,13 +46,14 @@ def test_packed_downloads(files, tmp_path, cache):
         path.with_name(f"{path.name}.{suffix}").write_bytes(module.compress(path.read_bytes()))
         path.unlink()
     check(files)
+    assert not list(cache.rglob("*"))
     download = shutil.move(shutil.make_archive(tmp_path / "download", "zip", files), tmp_path / "download.nc")
     check(download)
     np.testing.assert_array_equal(as_grid(download).elevation, simulated_archive().HSURF)
-    assert len(list(cache.rglob("*.nc"))) == 4
+    assert len(list(cache.rglob("*.nc"))) == 2
     shutil.move(shutil.make_archive(tmp_path / "download", "zip", files / "mean"), download)
     assert "vmax" not in open_archive(download)
-    assert len(list(cache.rglob("*.nc"))) == 3
+    assert len(list(cache.rglob("*.nc"))) == 1
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -70,7 +71,7 @@ def test_zarr_through_fsspec(tmp_path):
 
 
 def test_endless_expansion_is_refused(tmp_path, cache, monkeypatch):
-    monkeypatch.setattr("gridpp.io.archives._unpack._ALWAYS_ALLOWED_BYTES", 10**7)
+    monkeypatch.setattr("gridpp.io.archives._packed._ALWAYS_ALLOWED_BYTES", 10**7)
     endless = bz2.compress(bytes(10**7)) * 1000
     (tmp_path / "a.grb.bz2").write_bytes(endless)
     for name, content in (("b.zip", bytes(2 * 10**7)), ("c.zip", endless)):
@@ -93,6 +94,7 @@ def test_what_cannot_be_unpacked(files, tmp_path, monkeypatch):
     (tmp_path / "b.bz2").write_bytes(bz2.compress((files / "vmax.nc").read_bytes())[:-20])
     with pytest.raises(InputError, match=r"b\.bz2: cannot be unpacked.*Download it again"):
         open_archive(tmp_path / "b.bz2")
+    (tmp_path / "b.bz2").write_bytes(bz2.compress(gzip.compress((files / "vmax.nc").read_bytes())))
     monkeypatch.setenv("GRIDPP_CACHE", str(tmp_path / "a.zip" / "cache"))
     with pytest.raises(InputError, match="GRIDPP_CACHE to a writable folder"):
         open_archive(tmp_path / "b.bz2")
