@@ -8,6 +8,7 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
+import rioxarray  # noqa: F401
 import xarray as xr
 
 import gridpp
@@ -177,7 +178,7 @@ stations = "stations.csv"
 data = {gust = "gusts.csv"}
 hours = "12-19"
 [fit]
-model = "constmod-2"
+model = "constmod-4"
 draws = 100
 output = "fitted.nc"
 [predict]

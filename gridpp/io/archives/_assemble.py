@@ -15,6 +15,7 @@ from gridpp._errors import InputError
 from gridpp.io._units import SPEEDS
 from gridpp.io.archives._align import as_slice
 from gridpp.io.archives._damage import check_plausible
+from gridpp.io.archives._grib_values import Decoder
 from gridpp.io.archives._layout import Layout
 from gridpp.io.archives._maps import Block, Cells, Maps, Points, Reader, take
 
@@ -22,6 +23,8 @@ from gridpp.io.archives._maps import Block, Cells, Maps, Points, Reader, take
 _SPEED_TOLERANCE = 0.02
 #: Two packings of any other map differ by less than this share of the map's largest absolute value.
 _RELATIVE_TOLERANCE = 1e-3
+#: So many of the values that are read from GRIB at a time are checked for absurd numbers.
+_GRIB_SAMPLE = 2000
 #: The variables that are wind for certain. A forecast may be of another quantity, and is checked by its model.
 _WINDS = {*SPEEDS, "u", "v"} - {"forecast"}
 
@@ -73,13 +76,15 @@ class Chunk:
 
     def part(self, start: int, stop: int) -> "Chunk":
         """Return the chunk of the times from `start` to before `stop`, which has the same readers."""
-        in_part = (self.entries["time"] >= start) & (self.entries["time"] < stop)
-        entries = self.entries[in_part]
+        first, last = np.searchsorted(self.entries["time"], (start, stop)).tolist()
+        entries = self.entries[first:last].copy()
         entries["time"] -= start
+        numbers = self.entries["piece"].tolist()
         pieces = {}
-        for number, selection in self.pieces.items():
-            pieces[number] = selection._replace(records=selection.records[in_part[self.entries["piece"] == number]])
-        times = None if self.times is None else self.times[in_part]
+        for number, (where, records, cells, factor) in self.pieces.items():
+            own = slice(numbers[:first].count(number), numbers[:last].count(number))
+            pieces[number] = _Selection(where, records[own], cells, factor)
+        times = None if self.times is None else self.times[first:last]
         slot_shape = (stop - start, *self.slot_shape[1:])
         return Chunk(self.name, slot_shape, self.cell_shape, self.dtype, entries, pieces, times)
 
@@ -180,7 +185,10 @@ def _read(chunk: Chunk, number: int, reader: Reader | np.ndarray, chosen: np.nda
     else:
         values = reader(records, selection.cells)
         if chunk.name in _WINDS:
-            check_plausible(values, chunk.name, selection.where)
+            # GRIB packs values within a range, so they are absurd only all together, and a sample shows it.
+            is_large_grib = isinstance(reader, Decoder) and values.size > _GRIB_SAMPLE
+            checked = values.reshape(-1)[:: values.size // _GRIB_SAMPLE] if is_large_grib else values
+            check_plausible(checked, chunk.name, selection.where)
     return values if selection.factor == 1 else values * selection.factor
 
 

@@ -2,9 +2,11 @@
 
 import bisect
 import io
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable
+from contextlib import suppress
 from pathlib import Path
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -68,6 +70,12 @@ class FileBytes:
         if count > self._buffer.size:
             self._buffer = np.empty(count, np.uint8)
         return self._filled(self._buffer.data[:count], offset)
+
+    def announce(self, offset: int, count: int) -> None:
+        """Let the system fetch bytes in the background that will be read soon."""
+        if hasattr(os, "posix_fadvise"):  # macOS and Windows lack it
+            with suppress(OSError):
+                os.posix_fadvise(self._file.fileno(), offset, count, os.POSIX_FADV_WILLNEED)
 
     def _filled(self, target: memoryview, offset: int) -> memoryview:
         """Read into `target`, and return the part that the file has filled."""

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gridpp._errors import InputError
+from gridpp.io.archives._bytes import FileBytes
 from gridpp.io.archives._eccodes import open_message
 from gridpp.io.archives._grib_grid import Order
 from gridpp.io.archives._grib_header import RawMessage, read_header
 from gridpp.io.archives._grib_messages import Messages
-from gridpp.io.archives._maps import Cells, Points, take
+from gridpp.io.archives._maps import Cells, Points, is_whole_axis, take
 
 if TYPE_CHECKING:
     from gridpp.io.archives._simple_packing import Runs
@@ -37,6 +38,7 @@ class Decoder:
         unpacker = SimpleUnpacker(runs, math.prod(self.shape))
         out = np.empty((len(records), *shape), np.float32)
         references = records["reference"].tolist()
+        is_announced = False
         for values, raw, reference in zip(out, self.messages.each(records), references, strict=True):
             if raw is None:
                 values[...] = np.nan
@@ -56,6 +58,9 @@ class Decoder:
                 ) from error
             if not is_decoded:
                 values[...] = take(self._whole_map(raw), cells)
+            elif not is_announced:
+                _announce(raw, records, *unpacker.span)
+                is_announced = True
         return out
 
     def first_map(self, records: np.ndarray) -> np.ndarray:
@@ -81,6 +86,8 @@ class Decoder:
         if isinstance(cells, Points):
             positions = np.ravel_multi_index(cells.indices, self.shape, order=self.order)
             return Runs.of(positions, 1), positions.shape
+        if self.order == "C" and all(map(is_whole_axis, cells, self.shape)):
+            return Runs.of(np.zeros(1), math.prod(self.shape)), self.shape
         indices = [np.arange(size)[selection] for size, selection in zip(self.shape, cells, strict=True)]
         shape = tuple(map(len, indices))
         length = 1
@@ -88,3 +95,15 @@ class Decoder:
             length = shape[-1]
             indices[-1] = indices[-1][:1]
         return Runs.of(np.ravel_multi_index(np.ix_(*indices), self.shape, order=self.order), length), shape
+
+
+def _announce(raw: RawMessage, records: np.ndarray, start: int, count: int) -> None:
+    """Ask for the same part of the other messages as was read of `raw`, so that a disk fetches them side by side.
+
+    The system reads ahead by itself only where most of a file is read in order.
+    """
+    if isinstance(raw.content, FileBytes) and count < raw.length / 2 and len(records) > 1:
+        # In a zip, the file itself starts at some offset.
+        offsets = records["offset"][1:] + (raw.offset - records["offset"][0])
+        for offset in offsets.tolist():
+            raw.content.announce(offset + start, count)

@@ -106,6 +106,11 @@ def take(values: np.ndarray, cells: Cells) -> np.ndarray:
     return values
 
 
+def is_whole_axis(cells: slice | np.ndarray, size: int) -> bool:
+    """Whether a selection is a slice that takes all `size` cells of an axis in their order."""
+    return isinstance(cells, slice) and range(size)[cells] == range(size)
+
+
 def check_maps(count: int, what: str) -> None:
     """Refuse more than `MOST_MAPS` maps. `what` is the subject of the error's sentence."""
     if count > MOST_MAPS:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from gridpp.io.archives._align import as_slice
 from gridpp.io.archives._layout import Layout
-from gridpp.io.archives._maps import Block, Points, take
+from gridpp.io.archives._maps import Block, Points, is_whole_axis, take
 from gridpp.io.archives._stored import Stored
 
 #: The recipe of each array by the array's name, with the last layer of its graph. An entry ends with that layer.
@@ -81,8 +81,7 @@ class Recipe:
         all_cells = whole.components[0].pieces[0].cells
         assert not isinstance(own_cells, Points) and not isinstance(all_cells, Points)
         for own, every, size in zip(own_cells, all_cells, whole.layout.sizes.values(), strict=True):
-            is_whole_axis = isinstance(every, slice) and range(size)[every] == range(size)
-            cells = as_slice(np.arange(size)[own]) if is_whole_axis else None
+            cells = as_slice(np.arange(size)[own]) if is_whole_axis(every, size) else None
             if not isinstance(cells, slice) or cells.step not in (None, 1):
                 return None
             block.append(slice(*cells.indices(size)[:2]))

@@ -65,9 +65,14 @@ class _Packing(NamedTuple):
 
 
 class SimpleUnpacker:
-    """Decodes the same cells of many messages, on a grid of `cell_count` cells."""
+    """Decodes the same cells of many messages, on a grid of `cell_count` cells.
+
+    Attributes:
+        span: The first byte and the number of bytes that held the cells in the message that was last decoded.
+    """
 
     def __init__(self, runs: Runs, cell_count: int) -> None:
+        self.span = (0, 0)
         self._runs = runs
         self._cell_count = cell_count
         # A mask is usually the same in all messages, so the last one is kept with what follows from it.
@@ -92,7 +97,8 @@ class SimpleUnpacker:
 
         first_byte = runs.first * packing.bits // 8
         stop_byte = ((runs.last + 1) * packing.bits + 7) // 8
-        content = np.frombuffer(raw.read(packing.start + first_byte, stop_byte - first_byte), np.uint8)
+        self.span = (packing.start + first_byte, stop_byte - first_byte)
+        content = np.frombuffer(raw.read(*self.span), np.uint8)
         content.flags.writeable = False  # some sources are read-only, and the kernel is compiled for one kind
         step = math.ldexp(1.0, packing.binary_scale)
         factor = _power_of_ten(-packing.decimal_scale)
