@@ -17,7 +17,7 @@ from gridpp.forecast._surroundings import in_one_read
 from gridpp.io._files import format_of
 from gridpp.io._output import open_stored
 from gridpp.io._table import as_table
-from gridpp.io._window import Window, to_days
+from gridpp.io._window import Window, has_daily_steps, to_days
 from gridpp.io.archives._archive import open_archive
 from gridpp.io.archives._crop import Crop
 from gridpp.io.archives._downscale import downscaled
@@ -27,9 +27,6 @@ from gridpp.io.archives._grid import as_grid
 Source = str | PathLike[str] | xr.Dataset
 #: One source, or the several paths that make up an archive.
 Sources = Source | Sequence[str | PathLike[str]]
-
-#: A table whose steps are at least this many hours apart holds daily values.
-_DAILY_HOURS = 23
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +98,7 @@ def open_request(fitted: Fitted, given: PredictArguments) -> Request:
 def in_window(data: xr.Dataset, training: Record, what: str = "the input") -> xr.Dataset:
     """Return the data as days over the training table's hours, if that table was daily. `what` names the data."""
     trained = Window.from_attrs(training)
-    if (training["step_hours"] or 24) >= _DAILY_HOURS:
+    if has_daily_steps(training):
         data = to_days(data, replace(trained, months=None))
     given = Window.from_attrs(data.attrs)
     if trained.hours and given.hours and not trained.has_hours_of(given):

@@ -242,6 +242,11 @@ def series_to_days(
     return rows
 
 
+def has_daily_steps(training: Attrs) -> bool:
+    """Tell from the record of a model's training whether its table held days."""
+    return (training["step_hours"] or 24) * HOUR >= _SHORTEST_DAY
+
+
 def is_subdaily(dataset: xr.Dataset) -> bool:
     """Tell whether the Dataset's times are dates of which some lie less than a day apart."""
     times = dataset.indexes.get("time")

@@ -240,6 +240,17 @@ def test_run_reads_the_hours_once_and_gives_the_same(run, cluster, model, observ
 
 
 @pytest.mark.filterwarnings("ignore::gridpp.GridppWarning")
+def test_a_step_that_is_added_later_uses_the_same_days(run, cluster, observations):
+    job = f'archive = "rea6"\ncrop = [{CROP}]\n' + TRAINING.replace("[predict]", "[[predict]]")
+    Path("job.toml").write_text(job)
+    run("run job.toml")
+    cluster.maps = 0
+    Path("job.toml").write_text(job + '[[predict]]\ncrop = "9.8,50.3,10.6,50.9"\noutput = "smaller.zarr"\n')
+    assert run("run job.toml").count("Wrote") == 1
+    assert cluster.maps == 0
+
+
+@pytest.mark.filterwarnings("ignore::gridpp.GridppWarning")
 def test_run_adds_nothing_for_one_step_or_for_days(run, cluster, model):
     Path("job.toml").write_text('archive = "rea6"\n[predict]\nmodel = "model.nc"\n')
     assert "aggregate" not in run("run job.toml")

@@ -107,11 +107,11 @@ def test_hourly_grib_gives_what_daily_netcdf_does_and_finished_steps_are_skipped
     assert json.loads(run("info rea6 --json"))["sizes"] == {"time": 1488, "rlat": 5, "rlon": 6}
     assert json.loads(run("info rea6/COSMO_REA6_CONST.grb --json"))["kind"] == "grid"
 
-    assert run("run a/job.toml").count("already") == 6
+    assert run("run a/job.toml").count("already") == 7
     job = Path("a/job.toml")
     job.write_text(job.read_text().replace("[2, 4]", "[3, 4]"))
     assert "job.toml, [climatology]: climatology.zarr: it exists already" in run("run a/job.toml", 2)
-    assert run("run a/job.toml --overwrite").count("already") == 3
+    assert run("run a/job.toml --overwrite").count("already") == 4
     assert xr.open_zarr("a/climatology.zarr").return_period.values.tolist() == [3, 4]
 
 

@@ -24,6 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(extrapolated|training range):
 
 #: For each job, the fewest arguments that it needs.
 NEEDED = {
+    "aggregate": {"data": "hours.nc"},
     "krige": {"model": "model.nc", "grid": "archive.nc", "draws": 5},
     "predict": {"model": "model.nc", "data": "archive.nc"},
     "climatology": {"model": "model.nc", "data": "archive.nc"},
@@ -32,6 +33,7 @@ NEEDED = {
 }
 #: For each job, further arguments in forms that the parser would never give, and the command that means the same.
 SAME = {
+    "aggregate": ({"hours": "0-24", "min_values": np.int64(20)}, "hours.nc --hours 0-24 --min-values 20"),
     "krige": (
         {"crop": [0, 40, 30, 60], "seed": np.int64(2), "model": Path("model.nc")},
         "model.nc --grid archive.nc --draws 5 --crop 0,40,30,60 --seed 2",
@@ -89,6 +91,8 @@ def originals(tmp_path_factory, small_model):
     small_model.save(folder / "model.nc")
     simulated_archive(10).to_netcdf(folder / "archive.nc")
     simulated_archive(10).rename(vmax="gusts").to_netcdf(folder / "named.nc")
+    hours = xr.date_range("2001-01-01 01:00", periods=240, freq="h")
+    simulated_archive(240, 2, 2).assign_coords(time=hours).to_netcdf(folder / "hours.nc")
     days = xr.date_range("2001-01-01", "2003-12-31")
     simulated_archive(days.size, 2, 2).assign_coords(time=days).to_netcdf(folder / "years.nc")
     (folder / "region.json").write_text(shapely.to_geojson(shapely.box(0, 40, 30, 60)))
@@ -116,6 +120,7 @@ def cluster(folder, monkeypatch):
     # Small units give each job several.
     monkeypatch.setattr("gridpp.forecast._units.MOST_STEPS", 4)
     monkeypatch.setattr("gridpp.forecast._fields._CELLS_PER_TASK", 200)
+    monkeypatch.setattr("gridpp.io.archives._daily._MOST_DAYS", 4)
     monkeypatch.setattr("gridpp.io.archives._layout.CHUNK_VALUES", 4 * 99)
     monkeypatch.setattr("gridpp.models.gumbel.climatology._units.SPAN_DAYS", 366)
     with dask.config.set(scheduler="synchronous"):
@@ -243,7 +248,7 @@ def test_the_package_is_light_and_its_names_stay_functions():
     script = """
 import inspect, sys, gridpp.jobs
 assert not {"numpy", "xarray", "dask"} & set(sys.modules)
-assert dir(gridpp.jobs) == ["climatology", "crossval", "krige", "predict", "rolling"]
+assert dir(gridpp.jobs) == ["aggregate", "climatology", "crossval", "krige", "predict", "rolling"]
 for _ in range(2):  # the first round imports the modules
     assert all(inspect.isfunction(getattr(gridpp.jobs, name)) for name in gridpp.jobs.__all__)
 """

@@ -21,7 +21,8 @@ def walk(content: Bytes, where: str, end: int = 0) -> Iterator[tuple[RawMessage,
     """Yield each message that follows the byte `end`, with its header. A broken message raises an InputError."""
     while True:
         offset, is_found = next_start(content, end)
-        _check_gap(content, end, offset, where)
+        if is_found or end > 0:  # a file without any message is the caller's to refuse
+            _check_gap(content, end, offset, where)
         if not is_found:
             return
         try:
