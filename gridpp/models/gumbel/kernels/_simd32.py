@@ -9,8 +9,10 @@ import math
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.extending import intrinsic
 from numpy import float32
+from numpy.polynomial import Chebyshev, Polynomial
 
 from gridpp._simd import Codegen, inlined
 
@@ -24,6 +26,8 @@ _LN2 = float32(math.log(2))
 _BIAS = float32(1.5 * 2**_MANTISSA_BITS + 127)
 #: The Taylor coefficients of e**x.
 _EXP = tuple(float32(1 / math.factorial(k)) for k in range(6))
+#: The coefficients of the polynomial that meets 2**x at five Chebyshev points between −½ and ½.
+_EXP2 = tuple(Chebyshev.interpolate(np.exp2, 4, domain=[-0.5, 0.5]).convert(kind=Polynomial).coef.astype(float32))
 
 
 @intrinsic
@@ -72,6 +76,28 @@ def expm1(x: float32) -> float32:
     """Return e**x − 1 for |x| ≤ 80, to 1.2e-5. The result saturates beyond, and NaN counts as −80."""
     power, series = _split_exp(x)
     return (power - float32(1)) + power * series
+
+
+@intrinsic
+def larger(_context: Codegen, x: Codegen, y: Codegen) -> Codegen:
+    """Return the larger number, or the other if one is NaN. With a constant `y` this takes one instruction."""
+
+    def generate(context: Codegen, builder: Codegen, _signature: Codegen, args: Codegen) -> Codegen:
+        real = context.get_value_type(numba.float32)
+        function = builder.module.declare_intrinsic("llvm.maxnum", [real], ir.FunctionType(real, [real, real]))
+        return builder.call(function, args)
+
+    return numba.float32(numba.float32, numba.float32), generate
+
+
+@inlined
+def exp2(x: float32) -> float32:
+    """Return 2**x for x ≤ 126, to 4e-6, more quickly than `exp`. It saturates below −115, as which NaN counts."""
+    x = larger(x, float32(-115))  # type: ignore[call-arg]
+    biased = x + _BIAS
+    r = x - (biased - _BIAS)
+    series = _EXP2[0] + r * (_EXP2[1] + r * (_EXP2[2] + r * (_EXP2[3] + r * _EXP2[4])))
+    return _power_of_two(biased) * series  # type: ignore[call-arg]
 
 
 @inlined
