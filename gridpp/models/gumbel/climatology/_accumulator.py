@@ -93,9 +93,7 @@ class Accumulator:
             by_place: The draws of the coefficients and then `ClimatologyPlan.static`, each over (component, place).
         """
         draws, standardisation, *static = by_place
-        draws = draws.reshape(len(self.regression.columns), -1, draws.shape[1])
-        # The kernel takes (coefficient, draw, place), but reads each place's draws from one stretch of memory.
-        draws = np.ascontiguousarray(draws.transpose(2, 0, 1), np.float32).transpose(1, 2, 0)
+        draws = np.ascontiguousarray(draws).reshape(len(self.regression.columns), -1, draws.shape[1])
         # The kernel adds in place, and a task must leave its inputs alone.
         totals = None if earlier is None else Totals(*map(np.array, earlier))
         for edges in years.month_edges:

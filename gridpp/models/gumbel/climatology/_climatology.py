@@ -24,7 +24,7 @@ from gridpp.models.gumbel.climatology._accumulator import Accumulator, Climatolo
 from gridpp.models.gumbel.climatology._lazy_graph import lazy_summaries
 from gridpp.models.gumbel.climatology._resumable import ResumableClimatology
 from gridpp.models.gumbel.climatology._variables import SPEED_UNITS, Scope, variables_of
-from gridpp.models.gumbel.kernels._yearly_sums import LANES
+from gridpp.models.gumbel.kernels._daily_sums import LANES
 from gridpp.models.gumbel.predict._cases import GumbelCases
 from gridpp.models.gumbel.predict._coefficients import marginal_draws
 from gridpp.resume._ledger import Ledger

@@ -5,15 +5,20 @@ The return level for T periods is the speed u that solves
     mean over i of P(the maximum of period i > u) = mean over i of 1 − (1 − 1/T)^cᵢ.
 
 The *exposure* cᵢ is the share of period i that has data. Without gaps it is 1, and the right side is 1/T. The left side
-is known at the speeds of `_yearly_sums.SPEEDS`, and is interpolated between them.
+is known at the speeds of `_daily_sums.SPEEDS`, and is interpolated between them.
+
+Each draw is solved in a lane of its own. One more lane holds the mean over the draws.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy import float32, int32
 
-from gridpp._simd import compiled, inlined
-from gridpp.models.gumbel.kernels._yearly_sums import N_SPEEDS, SPEEDS, Totals
+from gridpp._simd import compiled, inlined, summing
+from gridpp.models.gumbel.kernels._daily_sums import N_SPEEDS, SPEEDS
+from gridpp.models.gumbel.kernels._simd32 import log, log1p
+from gridpp.models.gumbel.kernels._yearly_sums import Totals
 
 #: The probabilities of the lower and the upper bound, which are quantiles over the draws.
 _BOUNDS = (0.05, 0.95)
@@ -23,6 +28,15 @@ _LEAST_PROBABILITY = 1e-9
 _MOST_PROBABILITY = 1 - 1e-5
 #: The interval between two speeds is halved this many times before a last linear interpolation.
 _BISECTIONS = 4
+
+# These are the rows of the array `brackets` over (row, lane), which holds what the interpolation needs of each lane.
+_X = 0  # four rows of speeds around the crossing
+_Y = 4  # four rows of the difference between the two sides' Gumbel levels at those speeds
+_LOW = 8  # the ends of the interval in which the crossing lies
+_HIGH = 9
+_BRACKET_ROWS = 10
+#: The speeds with 0 before them, and a limit for extrapolation after them.
+_EDGES = np.array([0, *SPEEDS, 4 * SPEEDS[-1]], float32)
 
 
 class Summary(NamedTuple):
@@ -72,7 +86,7 @@ def _days_with_bounds(days: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Add bounds to `days` over (threshold, place), from the unweighted `counts` over (place, threshold, draw)."""
     # The draws are not kept by month, so they all take the factor by which weighting changes their mean.
     factor = days / np.maximum(counts.mean(axis=2, dtype=float).T, 1e-300)
-    bounds = np.quantile(counts, _BOUNDS, axis=2, method="hazen").transpose(0, 2, 1) * factor
+    bounds = _quantiles(counts, _BOUNDS).transpose(0, 2, 1) * factor
     return np.concatenate([days[None], bounds])
 
 
@@ -81,10 +95,29 @@ def _levels_with_bounds(
 ) -> np.ndarray:
     """Return the return levels, their bounds and the median over the draws, over (4, return period, place)."""
     n_draws = totals.counts.shape[2]
-    solved = np.zeros((return_periods.size, len(is_usable), 1 + n_draws))
-    _return_levels(totals.periods_above, totals.months_above, totals.days / lengths, is_usable, return_periods, solved)
-    over_draws = np.quantile(solved[..., 1:], [*_BOUNDS, _MEDIAN], axis=2, method="hazen")
+    solved = np.zeros((return_periods.size, len(is_usable), 1 + n_draws), float32)
+    coverage = np.ascontiguousarray(totals.days / lengths)
+    _return_levels(totals.periods_above, totals.months_above, coverage, is_usable, return_periods.astype(float), solved)
+    over_draws = _quantiles(solved[..., 1:], (*_BOUNDS, _MEDIAN))
     return np.concatenate([solved[None, ..., 0], over_draws])
+
+
+def _quantiles(values: np.ndarray, probabilities: tuple[float, ...]) -> np.ndarray:
+    """Return Hazen's quantiles along the last axis, stacked along a new first one.
+
+    NumPy sorts short rows several times as fast as its `quantile` partitions them.
+    """
+    ordered = np.sort(values)
+    count = ordered.shape[-1]
+    quantiles = []
+    for probability in probabilities:
+        position = min(max(probability * count - 0.5, 0), count - 1)
+        below, share = divmod(position, 1)
+        quantile = ordered[..., int(below)].astype(float)
+        if share:
+            quantile = (1 - share) * quantile + share * ordered[..., int(below) + 1]
+        quantiles.append(quantile)
+    return np.array(quantiles)
 
 
 @inlined
@@ -110,6 +143,21 @@ def _exposures(months_above: np.ndarray, coverage: np.ndarray) -> np.ndarray:
 
 
 @compiled
+def _targets(exposure: np.ndarray, return_periods: np.ndarray) -> np.ndarray:
+    """Return the equation's right side and then its Gumbel level, over (2, return period, speed)."""
+    targets = np.empty((2, return_periods.size, N_SPEEDS), float32)
+    for j, return_period in enumerate(return_periods):
+        log_below = np.log1p(-1 / return_period)
+        for speed in range(N_SPEEDS):
+            total = 0.0
+            for share in exposure[speed]:
+                total -= np.expm1(log_below * share)
+            targets[0, j, speed] = total / exposure.shape[1]
+            targets[1, j, speed] = _gumbel_level(total / exposure.shape[1])
+    return targets
+
+
+@compiled
 def _return_levels(
     periods_above: np.ndarray,
     months_above: np.ndarray,
@@ -123,105 +171,138 @@ def _return_levels(
     `coverage` is the share of days with data over (place, period, month). `out` is over (return period, place,
     1 + draw). The left side of the equation is called the exceedance, and the right side the target.
     """
-    n_draws = periods_above.shape[2]
-    exceedances = np.empty(N_SPEEDS)
-    levels = np.empty(N_SPEEDS)
-    targets = np.empty((return_periods.size, N_SPEEDS))
-    target_levels = np.empty((return_periods.size, N_SPEEDS))
+    n_lanes = out.shape[2]
+    exceedances = np.empty((N_SPEEDS, n_lanes), float32)
+    levels = np.empty((N_SPEEDS, n_lanes), float32)
+    usable_speeds = np.empty((2, n_lanes), int32)
+    uppers = np.empty(n_lanes, int32)
+    brackets = np.empty((_BRACKET_ROWS, n_lanes), float32)
+    targets_without_gaps = _targets(np.ones((N_SPEEDS, 1)), return_periods)
     for place in np.flatnonzero(is_usable):
         has_data = coverage[place].sum(axis=1) > 0
         seen = coverage[place][has_data]
-        exposure = np.ones((N_SPEEDS, 1)) if seen.min() == 1 else _exposures(months_above[place], seen)
+        targets = targets_without_gaps
+        if seen.min() < 1:
+            targets = _targets(_exposures(months_above[place], seen), return_periods)
 
-        for j, return_period in enumerate(return_periods):
-            log_below = np.log1p(-1 / return_period)
-            for speed in range(N_SPEEDS):
-                total = 0.0
-                for share in exposure[speed]:
-                    total -= np.expm1(log_below * share)
-                targets[j, speed] = total / exposure.shape[1]
-                target_levels[j, speed] = _gumbel_level(targets[j, speed])
-
-        for k in range(1 + n_draws):
-            for speed in range(N_SPEEDS):
-                above = periods_above[place, speed, k - 1] if k else periods_above[place, speed].mean()
-                exceedances[speed] = above / len(seen)
-                levels[speed] = np.nan
-            for j in range(return_periods.size):
-                out[j, place, k] = _crossing(exceedances, levels, targets[j], target_levels[j])
+        _set_exceedances(periods_above[place], len(seen), exceedances, levels)
+        _find_usable_speeds(exceedances, usable_speeds[0], usable_speeds[1])
+        for j in range(return_periods.size):
+            _find_uppers(exceedances, targets[0, j], uppers)
+            _set_brackets(levels, targets[1, j], uppers, usable_speeds, brackets)
+            _interpolate_roots(brackets, out[j, place])
 
 
-@inlined
-def _crossing(exceedances: np.ndarray, levels: np.ndarray, targets: np.ndarray, target_levels: np.ndarray) -> float:
-    """Return the speed in m/s at which the exceedances fall to the targets. All arrays are over `SPEEDS`.
-
-    The difference of the two Gumbel levels is interpolated through up to four speeds around the crossing. `levels`
-    keeps the Gumbel levels of the exceedances for later calls, and is NaN where none has been needed yet.
-    """
-    upper = 0
-    while upper < N_SPEEDS and exceedances[upper] > targets[upper]:
-        upper += 1
-    low = SPEEDS[upper - 1] if upper else 0.0
-    high = SPEEDS[upper] if upper < N_SPEEDS else 4 * SPEEDS[-1]
-
-    first = max(upper - 2, 0)
-    last = min(upper + 1, N_SPEEDS - 1)
-    while first <= last and exceedances[first] > _MOST_PROBABILITY:
-        first += 1
-    while first <= last and exceedances[last] < _LEAST_PROBABILITY:
-        last -= 1
-    if last <= first:  # the distribution is much narrower than the step between two speeds
-        return 0.5 * (low + high) if upper < N_SPEEDS else np.inf
-
-    for speed in range(first, last + 1):
-        if np.isnan(levels[speed]):
-            levels[speed] = _gumbel_level(exceedances[speed])
-    return _interpolated_root(levels, target_levels, first, last, low, high)
+@compiled
+def _set_exceedances(periods_above: np.ndarray, n_periods: int, exceedances: np.ndarray, levels: np.ndarray) -> None:
+    """Fill the `exceedances` and their Gumbel `levels` over (speed, lane), from one place's sums over (speed, draw)."""
+    whole = float32(n_periods)
+    for speed in range(N_SPEEDS):
+        row = exceedances[speed]
+        row[0] = _mean(periods_above[speed])
+        for k in range(1, row.size):
+            row[k] = periods_above[speed, k - 1]
+    flat_exceedances = exceedances.ravel()
+    flat_levels = levels.ravel()
+    for i in range(flat_levels.size):
+        # The odds p / (1 − p) keep their digits near both 0 and 1. They are not finite only where no level is used.
+        above = flat_exceedances[i]
+        flat_levels[i] = -log(log1p(above / (whole - above)))
+        flat_exceedances[i] = above / whole
 
 
-@inlined
-def _interpolated_root(
-    levels: np.ndarray, target_levels: np.ndarray, first: int, last: int, low: float, high: float
-) -> float:
-    """Return the speed between `low` and `high` at which y = levels − target_levels rises through 0.
+@summing
+def _mean(values: np.ndarray) -> float:
+    total = 0.0
+    for i in range(values.size):
+        total += values[i]
+    return total / values.size
 
-    The polynomial through y at the speeds x₀, x₁, … numbered `first` to `last` has Newton's form
+
+@compiled
+def _find_usable_speeds(exceedances: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> None:
+    """Find in each lane the range of speeds whose exceedances are neither too near 1 nor too near 0."""
+    starts[:] = 0
+    stops[:] = 0
+    for speed in range(N_SPEEDS):
+        row = exceedances[speed]
+        for k in range(row.size):
+            starts[k] += int32(row[k] > float32(_MOST_PROBABILITY))
+            stops[k] += int32(row[k] >= float32(_LEAST_PROBABILITY))
+
+
+@compiled
+def _find_uppers(exceedances: np.ndarray, targets: np.ndarray, uppers: np.ndarray) -> None:
+    """Find in each lane the first speed whose exceedance is not above its target, or `N_SPEEDS` if there is none."""
+    uppers[:] = N_SPEEDS
+    for speed in range(N_SPEEDS):
+        row = exceedances[speed]
+        target = targets[speed]
+        for k in range(row.size):
+            uppers[k] = min(uppers[k], int32(N_SPEEDS) if row[k] > target else int32(speed))
+
+
+@compiled
+def _set_brackets(
+    levels: np.ndarray, target_levels: np.ndarray, uppers: np.ndarray, usable_speeds: np.ndarray, brackets: np.ndarray
+) -> None:
+    """Fill `brackets` with up to four usable speeds around each lane's crossing. The last may be repeated."""
+    for k in range(uppers.size):
+        upper = uppers[k]
+        first = max(upper - 2, usable_speeds[0, k])
+        last = min(upper + 1, usable_speeds[1, k] - 1)
+        low = _EDGES[upper]
+        high = _EDGES[upper + 1]
+        if last <= first:  # the distribution is much narrower than the step between two speeds
+            low = float32(0.5) * (low + high) if upper < N_SPEEDS else float32(np.inf)
+            high = low
+            first = 0
+            last = 0
+        brackets[_LOW, k] = low
+        brackets[_HIGH, k] = high
+        for point in range(4):
+            speed = np.uint32(min(first + point, last))
+            brackets[_X + point, k] = SPEEDS[speed]
+            brackets[_Y + point, k] = levels[speed, k] - target_levels[speed]
+
+
+@compiled
+def _interpolate_roots(brackets: np.ndarray, out: np.ndarray) -> None:
+    """Find in each lane the speed between the two ends at which y rises through 0.
+
+    The polynomial through y at the speeds x₀, x₁, … has Newton's form
 
         c₀ + (u − x₀) (c₁ + (u − x₁) (c₂ + (u − x₂) c₃)),
 
-    where the c are divided differences. With fewer than four speeds, the last of the c stay 0.
+    where the c are divided differences. With fewer than four distinct speeds, the last of the c are 0.
     """
-    x0 = SPEEDS[first]
-    x1 = SPEEDS[first + 1]
-    x2 = SPEEDS[min(first + 2, last)]
-    x3 = SPEEDS[last]
-    c0 = levels[first] - target_levels[first]
-    y1 = levels[first + 1] - target_levels[first + 1]
-    c1 = (y1 - c0) / (x1 - x0)
-    c2 = 0.0
-    c3 = 0.0
-    if last - first >= 2:
-        y2 = levels[first + 2] - target_levels[first + 2]
-        slope = (y2 - y1) / (x2 - x1)
-        c2 = (slope - c1) / (x2 - x0)
-        if last - first == 3:
-            y3 = levels[last] - target_levels[last]
-            next_slope = (y3 - y2) / (x3 - x2)
-            c3 = ((next_slope - slope) / (x3 - x1) - c2) / (x3 - x0)
+    for k in range(out.size):
+        x0 = brackets[_X, k]
+        x1 = brackets[_X + 1, k]
+        x2 = brackets[_X + 2, k]
+        x3 = brackets[_X + 3, k]
+        c0 = brackets[_Y, k]
+        c1 = (brackets[_Y + 1, k] - c0) / (x1 - x0)
+        slope = (brackets[_Y + 2, k] - brackets[_Y + 1, k]) / (x2 - x1)
+        next_slope = (brackets[_Y + 3, k] - brackets[_Y + 2, k]) / (x3 - x2)
+        c2 = (slope - c1) / (x2 - x0) if x2 > x1 else float32(0)
+        c3 = ((next_slope - slope) / (x3 - x1) - c2) / (x3 - x0) if x3 > x2 else float32(0)
+        polynomial = (x0, x1, x2, c0, c1, c2, c3)
 
-    def polynomial(u: float) -> float:
-        return c0 + (u - x0) * (c1 + (u - x1) * (c2 + (u - x2) * c3))
+        low = brackets[_LOW, k]
+        high = brackets[_HIGH, k]
+        for _ in range(_BISECTIONS):
+            middle = float32(0.5) * (low + high)
+            is_below = _newton(polynomial, middle) < 0
+            low = middle if is_below else low
+            high = high if is_below else middle
+        at_low = _newton(polynomial, low)
+        at_high = _newton(polynomial, high)
+        root = low + (high - low) * at_low / (at_low - at_high) if at_high > 0 else high
+        out[k] = root if at_low < 0 else low
 
-    for _ in range(_BISECTIONS):
-        middle = 0.5 * (low + high)
-        if polynomial(middle) < 0:
-            low = middle
-        else:
-            high = middle
-    at_low = polynomial(low)
-    at_high = polynomial(high)
-    if at_low >= 0:
-        return low
-    if at_high <= 0:
-        return high
-    return low + (high - low) * at_low / (at_low - at_high)
+
+@inlined
+def _newton(polynomial: tuple[float32, ...], u: float32) -> float32:
+    x0, x1, x2, c0, c1, c2, c3 = polynomial
+    return c0 + (u - x0) * (c1 + (u - x1) * (c2 + (u - x2) * c3))
