@@ -21,12 +21,12 @@ from gridpp.io._format import joined_notes
 from gridpp.io._scope import NOT_RECORDED, as_ranges, months_in_words
 from gridpp.models.gumbel._fitted import FittedGumbel
 from gridpp.models.gumbel.climatology._accumulator import Accumulator, ClimatologyPlan, Region
+from gridpp.models.gumbel.climatology._draws import marginal_draws
 from gridpp.models.gumbel.climatology._lazy_graph import lazy_summaries
 from gridpp.models.gumbel.climatology._resumable import ResumableClimatology
 from gridpp.models.gumbel.climatology._variables import SPEED_UNITS, Scope, variables_of
 from gridpp.models.gumbel.kernels._daily_sums import LANES
 from gridpp.models.gumbel.predict._cases import GumbelCases
-from gridpp.models.gumbel.predict._coefficients import marginal_draws
 from gridpp.resume._ledger import Ledger
 
 
