@@ -13,22 +13,18 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from scipy.special import ndtri
 
 from gridpp._errors import InputError, some
-from gridpp._limits import check_bytes
 from gridpp.forecast._cases import ChunkSizes, Sizes, lazy, local_stations, own_stations, shared
 from gridpp.models.gumbel._fitted import FittedGumbel
 from gridpp.models.gumbel._spec import is_joint
 from gridpp.models.gumbel.kernels._moments import monomials, reduce_draws
 from gridpp.models.gumbel.kernels._noise_law import Form
-from gridpp.models.gumbel.predict._sites import Sites, draws_at, moments_at
+from gridpp.models.gumbel.predict._sites import Sites, moments_at
 from gridpp.spatial._kernels import embed
 
 #: The most places that one task kriges to, unless a single row of the grid has more.
 _PLACES_PER_TASK = 2500
-#: The most values that one task draws, counting every draw of every coefficient at every place.
-_VALUES_PER_TASK = 20_000_000
 
 #: Each process keeps this much of its latest kriged moments. Each compute of a forecast would otherwise krige again.
 _CACHE_BYTES = 128 * 2**20
@@ -89,47 +85,6 @@ def joint_moments(
     no_variances = [np.zeros((1, 1))] * len(names)
     moments = reduce_draws(draws, no_variances, form.n_location)
     return da.broadcast_to(da.from_array(with_place_axes(moments, places)), (count, *places.values()))
-
-
-def marginal_draws(
-    fitted: FittedGumbel,
-    names: list[str],
-    data: xr.Dataset,
-    places: Sizes,
-    count: int,
-    seed: int,
-    own_sites: bool = False,
-) -> da.Array:
-    """Return `count` draws of each named coefficient, over (coefficient × draw, *places).
-
-    The draws have the right distribution at each place, but not the right dependence between places. They take
-    evenly spaced posterior rows. All places share one set of evenly spread normal numbers for the kriging error,
-    which keeps maps free of speckle and a place's result independent of the others.
-    """
-    shape = tuple(places.values())
-    components = len(names) * count
-    rows = ((np.arange(count) + 0.5) * fitted.size / count).astype(int)
-    check_bytes(f"{count:,} draws for one row of the grid", 8 * components * prod(shape[1:]), "Ask for fewer draws.")
-    if not fitted.spec.spatial:
-        values = np.concatenate([fitted.rows(name)[rows].reshape(count, -1) for name in names], dtype=np.float32)
-        if fitted.spec.local:
-            values = values[:, local_stations(fitted, data)]
-        return da.broadcast_to(da.from_array(with_place_axes(values, places), -1), (components, *shape))
-
-    noise = _sobol_normals(count, len(fitted.spec.spatial), seed)
-    at_sites = partial(_kriged_draws, names=names, rows=rows, noise=noise)
-    places_per_task = min(_PLACES_PER_TASK, _VALUES_PER_TASK // components)
-    return _in_bands(at_sites, "draws", components, places_per_task, fitted, data, places, own_sites)
-
-
-def _sobol_normals(count: int, dimensions: int, seed: int) -> np.ndarray:
-    """Return evenly spread standard normal numbers over (count, dimension), from a scrambled Sobol sequence."""
-    from scipy.stats import qmc  # It is slow to import, and workers do not need it.
-
-    log2_count = (count - 1).bit_length()
-    uniform = qmc.Sobol(dimensions, rng=seed).random_base2(log2_count)[:count]
-    # The points are multiples of 2**-30. Half a step keeps them away from 0, whose normal quantile is infinite.
-    return ndtri(uniform + 2.0**-31)
 
 
 def stored_draws(fields: xr.Dataset, names: list[str], places: Sizes) -> da.Array:
@@ -210,10 +165,3 @@ def _kriged_moments(fitted: FittedGumbel, sites: Sites, *, names: list[str]) -> 
             while sum(entry.nbytes for entry in _cache.values()) > _CACHE_BYTES:
                 _cache.popitem(last=False)
     return moments
-
-
-def _kriged_draws(
-    fitted: FittedGumbel, sites: Sites, *, names: list[str], rows: np.ndarray, noise: np.ndarray
-) -> np.ndarray:
-    """Return the result of `draws_at` with the same noise, over (row, spatial coefficient), at all sites."""
-    return draws_at(fitted, names, sites, rows, noise[:, :, None])
