@@ -1,17 +1,22 @@
 """Running work on a cluster, with its progress shown."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import compress
 from typing import Any, TypeVar
 
 from dask.delayed import Delayed
-from distributed import Client, Future, Scheduler, futures_of, wait
+from distributed import Client, Future, futures_of, wait
 
 from gridpp.cluster._display import display
+from gridpp.cluster._estimate import Estimator, Progress, ask_scheduler
 from gridpp.cluster._watch import Watch, explaining_failures
 
 _POLL_SECONDS = 0.25
+#: The scheduler is asked for its tasks at most this often.
+_ASK_SECONDS = 0.5
 _FAILED = ("error", "cancelled")
 
 Name = TypeVar("Name")
@@ -29,20 +34,30 @@ def run_units(
     done: int = 0,
     in_flight: int | None = None,
     ordered: bool = False,
+    sizes: Mapping[Name, float] | None = None,
 ) -> None:
     """Compute each `(name, collection)` of `units`, and call `finished(name, result)` in this thread.
 
     `units` is read only as places become free, so a generator builds each graph just in time. There are `in_flight`
     places, by default two for each thread that the cluster has at the moment. `total` includes the `done` units of an
     earlier run. With `ordered`, results are handed over in the order of `units`, which makes sums repeatable.
+    `sizes` gives the relative work of all units that are not done, for the estimate of the time left. By default the
+    units count alike.
 
     The first unit to fail cancels the rest and raises its own exception, once the finished ones are handed over.
     """
     units = iter(units)
     changed = threading.Event()
     flying: list[tuple[Name, Future]] = []
+    whole_size = max(total - done, 1) if sizes is None else sum(sizes.values())
+    finished_share = 0.0
+
+    def share_of(name: Name) -> float:
+        return (1 if sizes is None else sizes[name]) / whole_size
+
     with _cancelling(client, lambda: [future for _, future in flying]), display(label, total, done) as show:
         watch = Watch(client)
+        gauge = _Gauge(client)
         while True:
             places = in_flight or 2 * max(watch.threads, 1)
             # One at a time: building a hundred graphs must not hold up the record of finished units.
@@ -63,13 +78,14 @@ def run_units(
                 if ready is None:
                     break
                 finished(flying[ready][0], flying[ready][1].result())
+                finished_share += share_of(flying[ready][0])
                 del flying[ready]
                 done += 1
                 changed.set()
             for future in failed:
                 future.result()
             watch.look()
-            show(done)
+            show(gauge.read(watch.threads, finished_share, {future: share_of(name) for name, future in flying}), done)
 
 
 def _first_finished(flying: list[tuple[Name, Future]]) -> int | None:
@@ -83,8 +99,8 @@ def wait_with_progress(client: Client, collection: Collection, label: str) -> No
     """
     futures = [client.compute(collection)] if isinstance(collection, Delayed) else futures_of(collection)
     with _cancelling(client, lambda: futures), display(label) as show:
-        most = 1
         watch = Watch(client)
+        gauge = _Gauge(client)
         while True:
             waiting = [future for future in futures if future.status != "finished"]
             if not waiting:
@@ -92,10 +108,7 @@ def wait_with_progress(client: Client, collection: Collection, label: str) -> No
             for future in waiting:
                 if future.status in _FAILED:
                     future.result()
-            left = _tasks_left(client, waiting)
-            most = max(most, left)
-            if left:
-                show(1 - left / most)
+            show(gauge.read(watch.threads, 0, dict.fromkeys(waiting, 1 / len(waiting))), 0)
             watch.look()
             with suppress(TimeoutError):
                 wait(waiting[-1:], timeout=_POLL_SECONDS)
@@ -115,20 +128,23 @@ def _cancelling(client: Client, futures: Callable[[], list[Future]]) -> Iterator
         raise
 
 
-def _tasks_left(client: Client, futures: list[Future]) -> int:
-    """Count the unfinished tasks that these futures depend on."""
+class _Gauge:
+    """Reads a job's progress from the scheduler, from the moment when the gauge is made."""
 
-    # A local function is sent by value, so the scheduler does not need gridpp.
-    def count(dask_scheduler: Scheduler, keys: list[object]) -> int:
-        stack = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
-        groups = {}
-        while stack:  # by group, since there may be a great many tasks
-            task_or_group = stack.pop()
-            group = getattr(task_or_group, "group", task_or_group)
-            if group.name not in groups:
-                groups[group.name] = group
-                stack.extend(group.dependencies)
-        unfinished = ("waiting", "queued", "no-worker", "processing")
-        return sum(group.states[state] for group in groups.values() for state in unfinished)
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        before, _ = ask_scheduler(client, [])
+        self._estimator = Estimator(before)
+        self._started = time.monotonic()
+        self._asked = self._started
+        self._progress = Progress(0, None)
 
-    return int(client.run_on_scheduler(count, keys=[future.key for future in futures]))
+    def read(self, threads: int, finished: float, flying: Mapping[Future, float]) -> Progress:
+        """Return the progress, given the share of the job that is `finished` and that of each future under way."""
+        if time.monotonic() - self._asked < _ASK_SECONDS:
+            return self._progress
+        tasks, has_arrived = ask_scheduler(self._client, list(flying))
+        self._asked = time.monotonic()
+        submitted = finished + sum(compress(flying.values(), has_arrived))
+        self._progress = self._estimator.progress(tasks, self._asked - self._started, threads, finished, submitted)
+        return self._progress

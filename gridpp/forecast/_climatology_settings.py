@@ -89,6 +89,9 @@ class ClimatologyUnits(Protocol[UnitT, OutcomeT_contra]):
     def begin(self, fingerprint: Mapping[str, object]) -> None:
         """Continue the ledger's work if it has this fingerprint."""
 
+    def size(self, unit: UnitT) -> int:
+        """Return a number that is in proportion to the work of a unit."""
+
     def in_flight(self, threads: int) -> int:
         """Return how many units may be under way at once on a cluster with this many threads."""
 

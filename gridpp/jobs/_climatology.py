@@ -86,7 +86,9 @@ def _confirm_finished_units(client: "Client", plan: ClimatologyUnits) -> None:
     if doubtful:
         graphs = plan.graphs(doubtful, only_read=True)
         label = "Comparing the input with that of finished work"
-        run_units(client, graphs, plan.confirm, label, total=len(doubtful), in_flight=_in_flight(client, plan))
+        in_flight = _in_flight(client, plan)
+        sizes = {unit: plan.size(unit) for unit in doubtful}
+        run_units(client, graphs, plan.confirm, label, total=len(doubtful), in_flight=in_flight, sizes=sizes)
 
 
 def _accumulate(client: "Client", plan: ClimatologyUnits) -> None:
@@ -100,7 +102,18 @@ def _accumulate(client: "Client", plan: ClimatologyUnits) -> None:
         in_flight = _in_flight(client, plan)
         done = total - len(plan.left)
         graphs = _until_resized(client, plan, in_flight)
-        run_units(client, graphs, plan.record, "Climatology", total=total, done=done, in_flight=in_flight, ordered=True)
+        sizes = {unit: plan.size(unit) for unit in plan.left}
+        run_units(
+            client,
+            graphs,
+            plan.record,
+            "Climatology",
+            total=total,
+            done=done,
+            in_flight=in_flight,
+            ordered=True,
+            sizes=sizes,
+        )
 
 
 def _until_resized(client: "Client", plan: ClimatologyUnits, in_flight: int) -> Iterator[tuple[Hashable, "Delayed"]]:

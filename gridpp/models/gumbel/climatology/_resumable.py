@@ -92,6 +92,11 @@ class ResumableClimatology:
         if not self._ledger.finished:
             self._warn_if_disk_is_short()
 
+    def size(self, unit: Unit) -> int:
+        """Return the number of cases in a unit."""
+        days = sum(years.steps.size for years in self._spans[unit.span].values())
+        return days * prod(self._areas[unit.area].shape)
+
     def in_flight(self, threads: int) -> int:
         """Return how many units may be under way at once on a cluster with this many threads.
 
