@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32, int32
 
-from gridpp._simd import compiled, inlined
+from gridpp._simd import inlined
 from gridpp.models.gumbel.kernels._residual_series import ENTRIES_PER_UNIT, LEAST_RATIO, TABLE_REACH, ResidualSeries
 from gridpp.models.gumbel.kernels._simd32 import chance, exp2, larger, log1p
 
@@ -84,7 +84,7 @@ class _Extremes(NamedTuple):
     ratio: float32
 
 
-@compiled
+@inlined
 def add_days(
     days: np.ndarray,
     n_days: int,
@@ -128,7 +128,7 @@ def add_days(
             first_group += 1
 
 
-@compiled
+@inlined
 def to_probabilities(excesses: np.ndarray, series: ResidualSeries) -> None:
     """Replace each of the `excesses` over (speed, lane) by the probability that the speed is exceeded."""
     inverse_tail = float32(1) / series.tail

@@ -117,16 +117,24 @@ def _aligned_zeros(size: int) -> np.ndarray:
 
 
 @summing
-def _total(values: np.ndarray) -> float32:
+def _total(values: np.ndarray, count: int) -> float32:
+    """Return the sum of the first `count` values."""
     total = float32(0)
-    for i in range(values.size):
+    if count == LANES:  # a loop of constant length is unrolled
+        for i in range(LANES):
+            total += values[i]
+        return total
+    for i in range(count):
         total += values[i]
     return total
 
 
 @compiled
 def _fetch_places(values: np.ndarray, first_place: int, out: np.ndarray) -> None:
-    """Copy `values` over (coefficient, any, place) from a place on to `out` over (place, coefficient, any)."""
+    """Copy `values` over (coefficient, any, place) from a place on to `out` over (place, coefficient, any).
+
+    If this were `inlined`, LLVM would use scatter instructions, which are several times slower.
+    """
     count = min(len(out), values.shape[2] - first_place)
     for j in range(values.shape[0]):
         for i in range(values.shape[1]):
@@ -192,7 +200,7 @@ def _accumulate(
 ) -> None:
     """Add to the five arrays of `Totals`. The other arrays are those of `accumulate`."""
     n_coefficients, n_draws, n_places = draws.shape
-    # The rows of draws are padded, since the cache holds few addresses that lie a power of two apart.
+    # The rows of draws are padded with a 0, since the cache holds few addresses that lie a power of two apart.
     fetched_draws = np.zeros((_PLACES_AT_ONCE, n_coefficients, n_draws + 1), float32)
     fetched_design = np.empty((_PLACES_AT_ONCE, n_coefficients, len(offset)), float32)
     # The first row is the coefficient of the offset.
@@ -214,12 +222,13 @@ def _accumulate(
         if slot == 0:
             _fetch_places(draws, place, fetched_draws)
             _fetch_places(design, place, fetched_design)
-        if not np.isfinite(_total(fetched_draws[slot].ravel())):
+        own_draws = fetched_draws[slot]
+        if not np.isfinite(_total(own_draws.ravel(), own_draws.size)):
             continue
         _keep_days_with_data(fetched_design[slot], offset[:, place], for_location, for_scale, days_before)
         for start in range(0, n_draws, LANES):
             used = min(LANES, n_draws - start)
-            _fill_lanes(fetched_draws[slot], start, used, coefficients[1:])
+            _fill_lanes(own_draws, start, used, coefficients[1:])
             for period in range(len(bounds)):
                 period_excesses[:] = 0
                 for month in range(bounds.shape[1] - 1):
@@ -249,7 +258,7 @@ def _accumulate(
 def _add_means(lanes: np.ndarray, used: int, n_draws: int, means: np.ndarray) -> None:
     """Add the used `lanes` over (row, lane) to the `means` over all draws, which lie over (row,)."""
     for row in range(means.size):
-        means[row] += _total(lanes[row * LANES : row * LANES + used]) / n_draws
+        means[row] += _total(lanes[row * LANES :], used) / n_draws
 
 
 @inlined
