@@ -2,7 +2,7 @@
 
 Tasks of one *kind*, which Dask calls a prefix, take about equally long, while the kinds differ by factors of thousands.
 So work is measured in seconds of computing: each unfinished task counts as much as the latest finished ones of its
-kind. The first tasks of a kind also load or compile its code, so they are left out as soon as there are others.
+kind. The first tasks of a kind also load or compile its code, so they are left out once each thread has run another.
 """
 
 from collections import deque
@@ -20,7 +20,7 @@ _LATEST_SHARE = 0.1
 _LATEST_PER_THREAD = 4
 #: A running task counts as done up to this share of the usual time.
 _MOST_CREDIT = 0.9
-#: No time is estimated while more than this share of the unfinished tasks' work is a guess.
+#: No time is estimated while more than this share of the work that the scheduler has been given is a guess.
 _MOST_GUESSED = 0.5
 #: The guessed work is then added so many times more, lest the share that is done run ahead.
 _CAUTION = 2
@@ -142,7 +142,7 @@ class _Kind:
         usual = finished.seconds / finished.position
         latest = usual
         is_guess = usual < _LONG_SECONDS
-        if self._first_round is not None and finished.position > self._first_round.position:
+        if self._first_round is not None and finished.position >= self._first_round.position + threads:
             usual = finished.slope_since(self._first_round)
             latest = self._history.slope or usual
             is_guess = False
@@ -185,7 +185,7 @@ class Estimator:
 
         if not submitted or not done:
             return Progress(finished, None)
-        if guessed > _MOST_GUESSED * left:
+        if guessed > _MOST_GUESSED * (done + left):
             cautious_share = submitted * done / (done + left + _CAUTION * guessed)
             return Progress(max(cautious_share, finished), None)
         whole = (done + left) / submitted

@@ -7,6 +7,7 @@ import pytest
 
 from gridpp._errors import InputError
 from gridpp.cluster._display import display
+from gridpp.cluster._estimate import Progress
 from gridpp.cluster._progress import run_units
 
 
@@ -40,15 +41,29 @@ def test_a_failure_keeps_what_had_finished(client):
     assert results == {"good": 9}
 
 
-def test_a_days_log_is_short_and_its_estimates_ignore_earlier_runs(monkeypatch, capsys):
+def test_a_days_log_is_short_and_its_shares_include_earlier_runs(monkeypatch, capsys):
     clock = SimpleNamespace(monotonic=lambda: second)
     monkeypatch.setattr("gridpp.cluster._display.time", clock)
     second = 0
     with display("Predicting", 100_000, 13_600) as show:
         for second in range(86_400):
-            show(13_600 + second)
+            show(Progress(second / 86_400, 86_400 - second), 13_600 + second)
     lines = capsys.readouterr().err.splitlines()
     assert 288 < len(lines) < 340
-    assert all(re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d[+-]\d\d:\d\d Predicting: [\w ,]+", line) for line in lines)
+    assert all(
+        re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d[+-]\d\d:\d\d Predicting: [\w ,%]+", line) for line in lines
+    )
     assert lines[0].endswith("continuing after 13600 of 100000 units")
-    assert lines[1].endswith("13610 of 100000 units, about 24 h 0 min left")
+    assert lines[1].endswith("14%, 13610 of 100000 units, about 24 h 0 min left")
+
+
+def test_a_terminal_shows_the_time_left_and_a_share_that_never_falls(monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    with pytest.raises(KeyboardInterrupt), display("Reading") as show:
+        show(Progress(0.4, 200), 0)
+        show(Progress(0.3, 300), 0)
+        raise KeyboardInterrupt
+    last_frame = capsys.readouterr().err.split("Reading")[-1]
+    assert "40%" in last_frame
+    assert "about 5 min left" in last_frame
