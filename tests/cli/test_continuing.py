@@ -144,6 +144,18 @@ def test_unfinished_work_with_other_variables_is_not_continued(cluster, archive)
     assert len(cluster.done) == 5 + 6
 
 
+def test_a_job_of_one_span_stores_no_draws_and_can_still_gain_years(cluster, archive, small_model):
+    for year in (2003, 2004, 2005):
+        Path(f"{year}.nc").rename(f"later-{year}.nc")
+    cluster.stop(lambda: climate(by="year"))
+    assert not Path("out.nc.partial/data/draws").exists()
+    for year in (2003, 2004, 2005):
+        Path(f"later-{year}.nc").rename(f"{year}.nc")
+    climate(by="year")
+    assert cluster.done == ["0-0", "0-1", "1-0", "1-1", "2-0", "2-1"]
+    xr.testing.assert_equal(xr.load_dataset(OUT), small_model.predict(archive).climatology(by="year", **ASKED))
+
+
 def test_a_damaged_checkpoint_is_not_used(cluster, archive):
     cluster.stop(climate)
     content = bytearray((path := Path("out.nc.partial/data/totals/0-0-1.npz")).read_bytes())

@@ -1,8 +1,8 @@
 """A climatology that keeps its totals in a ledger after each unit of work, and so continues after a kill.
 
-The ledger holds three kinds of file. The first span writes each tile's draws of the coefficients. A span that leaves
-a group unfinished writes each tile's totals, for the next span to continue. A span that ends a group writes the
-region's summary.
+The ledger holds three kinds of file. The first span writes each tile's draws of the coefficients, unless it is the
+only span and they are small. A span that leaves a group unfinished writes each tile's totals, for the next span to
+continue. A span that ends a group writes the region's summary.
 """
 
 import io
@@ -35,6 +35,8 @@ from gridpp.resume._ledger import Ledger, put
 
 #: So many tiles under way for each thread hide the reading of one small unit behind the work on others.
 _TILES_PER_THREAD = 8
+#: A job of one span keeps a region's draws in memory if they take at most this much.
+_DRAWS_IN_MEMORY_BYTES = 256 * 2**20
 
 
 class Unit(NamedTuple):
@@ -54,6 +56,8 @@ class _Outcome(NamedTuple):
     files: dict[str, str]
 
 
+#: A tile's draws themselves, or the outcome of `_keep_draws`, or None if an earlier unit has stored them.
+_TileDraws = np.ndarray | _Outcome | None
 #: The outcome of one tile, and its summary of each group that has ended, by the group's number.
 _TileResult = tuple[_Outcome, dict[int, np.ndarray]]
 
@@ -206,18 +210,29 @@ class ResumableClimatology:
         return Delayed(last, graph)
 
     def _add_draws(self, unit: Unit, only_read: bool, token: str, graph: Graph) -> list[Key | None]:
-        """Add the tasks that make and store each tile's draws. Return their keys, or None for each if there are none.
+        """Add the tasks that give each tile's `_TileDraws`. Return their keys, or None for each if there are none.
 
         Only the first span has such tasks. Stored fields are an input, so they are read even for a mere check.
         """
         area = self._areas[unit.area]
         are_input = self._plan.cases.joint_draws
-        if unit.span > 0 or (only_read and not are_input):
+        if are_input:
+            are_needed = unit.span == 0
+        else:
+            # A later span makes the draws if the input has grown since the first span was the only one.
+            are_stored = unit.span > 0 and (self._ledger.data / _draws_file(unit.area, 0)).exists()
+            are_needed = not only_read and not are_stored
+        if not are_needed:
             return [None] * len(area.tile_rows)
+
+        lazy_draws = self._plan.draws(area.region)
+        tiles = area.add_tiles(lazy_draws, graph)
+        if len(self._spans) == 1 and not are_input and lazy_draws.nbytes <= _DRAWS_IN_MEMORY_BYTES:
+            return list(tiles)
         # The draws go to disk at once, since a region's draws are nearly as large as its input.
         scratch = None if only_read else self._ledger.scratch
         keys: list[Key | None] = []
-        for tile, draws in enumerate(area.add_tiles(self._plan.draws(area.region), graph)):
+        for tile, draws in enumerate(tiles):
             key = (f"keep-{token}", tile)
             graph[key] = (partial(_keep_draws, scratch, are_input, _draws_file(unit.area, tile)), draws)
             keys.append(key)
@@ -242,8 +257,8 @@ class ResumableClimatology:
 class _TileWork:
     """What the tasks of all tiles of one unit share. Each task calls either `check` or `add`.
 
-    Both methods take the tile's number, the outcome of `_keep_draws` (None after the first span), and the tile's
-    blocks of the weather, of `ClimatologyPlan.series` and of `ClimatologyPlan.static`.
+    Both methods take the tile's number, its `_TileDraws`, and its blocks of the weather, of `ClimatologyPlan.series`
+    and of `ClimatologyPlan.static`.
 
     Attributes:
         accumulator: What adds up the days.
@@ -261,23 +276,18 @@ class _TileWork:
     data: Path
     scratch: Path
 
-    def check(
-        self, _tile: int, draws: _Outcome | None, weather: Blocks, series: Blocks, _static: Blocks
-    ) -> _TileResult:
+    def check(self, _tile: int, draws: _TileDraws, weather: Blocks, series: Blocks, _static: Blocks) -> _TileResult:
         """Return the checksum of a tile's input, without adding anything."""
         # The harmonics are left out, because they follow from the dates, and their last digits from the machine.
         checksum = _checksum([*weather, *series[self.n_harmonics :]])
-        if draws is None:
+        if not isinstance(draws, _Outcome):
             return _Outcome(checksum, {}), {}
         return _Outcome(draws.checksum + checksum, dict(draws.files)), {}
 
-    def add(self, tile: int, draws: _Outcome | None, weather: Blocks, series: Blocks, static: Blocks) -> _TileResult:
+    def add(self, tile: int, draws: _TileDraws, weather: Blocks, series: Blocks, static: Blocks) -> _TileResult:
         """Add the span to a tile's totals. Summarise each group that ends, and store the totals of one that goes on."""
         outcome, summaries = self.check(tile, draws, weather, series, static)
-        draws_file = _draws_file(self.unit.area, tile)
-        # The first span's files are not committed yet.
-        draws_path = self.data / draws_file if draws is None else self.scratch / draws.files[draws_file]
-        by_place = [values.reshape(len(values), -1) for values in (*_load(draws_path), *static)]
+        by_place = [values.reshape(len(values), -1) for values in (self._draws(tile, draws), *static)]
         weather = [values.reshape(len(values), -1) for values in weather]
 
         first_step = 0
@@ -295,6 +305,15 @@ class _TileWork:
             else:
                 outcome.files[_totals_file(self.unit.span, self.unit.area, tile)] = _save(self.scratch, totals)
         return outcome, summaries
+
+    def _draws(self, tile: int, draws: _TileDraws) -> np.ndarray:
+        """Return a tile's draws over (coefficient × draw, *places), from wherever they are."""
+        if isinstance(draws, np.ndarray):
+            return draws
+        file = _draws_file(self.unit.area, tile)
+        # The files of this unit are not committed yet.
+        path = self.data / file if draws is None else self.scratch / draws.files[file]
+        return _load(path)[0]
 
 
 def _join_tiles(area: int, shape: tuple[int, ...], scratch: Path, tiles: list[_TileResult]) -> _Outcome:
