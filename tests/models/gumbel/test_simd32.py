@@ -33,6 +33,7 @@ class Claim(NamedTuple):
 CLAIMS = [
     Claim("exp", np.exp, -10, 10, 4e-6),
     Claim("exp", np.exp, -80, 80, 8e-6),
+    Claim("exp2", np.exp2, -115, 126, 4e-6),
     Claim("expm1", np.expm1, -80, 80, 1.2e-5),
     Claim("expm1_near_zero", np.expm1, -LN2 / 2, LN2 / 2, 1e-5),
     Claim("chance", lambda hazard: -np.expm1(-hazard), 0, LARGEST, 1e-5),

@@ -209,8 +209,8 @@ def _censoring_gain(t: float32, series: ResidualSeries) -> float32:
     """Evaluate `ResidualSeries.gain`, in two halves that the CPU can overlap."""
     c = series.gain
     square = t * t
-    even = c[0] + square * (c[2] + square * (c[4] + square * c[6]))
-    odd = c[1] + square * (c[3] + square * (c[5] + square * c[7]))
+    even = c[0] + square * (c[2] + square * (c[4] + square * (c[6] + square * c[8])))
+    odd = c[1] + square * (c[3] + square * (c[5] + square * (c[7] + square * c[9])))
     return even + t * odd
 
 

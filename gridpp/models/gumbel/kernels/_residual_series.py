@@ -31,7 +31,7 @@ _NEGLIGIBLE_GAIN = 1e-5
 #: From this −log P(gust ≤ u) on, P(gust > u) is 1 in single precision.
 _CERTAIN_HAZARD = 18
 _EXCEEDANCE_DEGREE = 6
-_GAIN_DEGREE = 7
+_GAIN_DEGREE = 9
 
 
 class ResidualSeries(NamedTuple):

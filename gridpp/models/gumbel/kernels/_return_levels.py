@@ -68,7 +68,8 @@ def summarise(totals: Totals, lengths: np.ndarray, return_periods: np.ndarray) -
     period_length = month_lengths.sum()
     per_period = np.einsum("pm,pmk->kp", month_lengths / np.maximum(days_with_data, 1), totals.sums)
 
-    mean = per_period[0] / period_length
+    # Where the gust is all but certain to be 0, rounding can leave its sum just below that.
+    mean = np.maximum(per_period[0] / period_length, 0)
     days = np.minimum(_days_with_bounds(per_period[1:], totals.counts), period_length)
     levels = _levels_with_bounds(totals, lengths, is_usable, return_periods)
 
