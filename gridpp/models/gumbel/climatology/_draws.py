@@ -14,9 +14,9 @@ from gridpp._threads import single_blas_thread
 from gridpp.forecast._cases import Sizes, local_stations, own_stations, shared
 from gridpp.models.gumbel._fitted import FittedGumbel
 from gridpp.models.gumbel.climatology._accumulator import even_edges
-from gridpp.models.gumbel.kernels._kriged_draws import LEAST_NUGGET_RATIO, krige_rows
+from gridpp.models.gumbel.kernels._kriged_rows import krige_rows
 from gridpp.models.gumbel.predict._coefficients import kriging_positions, with_place_axes
-from gridpp.models.gumbel.predict._sites import Sites, draws_at
+from gridpp.models.gumbel.predict._sites import Sites, draws_at, suits_single_precision
 from gridpp.spatial._kernels import embed
 
 #: The most places that one task kriges to, unless a single row of the grid has more.
@@ -93,20 +93,12 @@ def _draws_on_band(
 ) -> np.ndarray:
     """Return the draws over (coefficient × draw, *places). All take the `noise` over (row, spatial field)."""
     points = embed(lon, lat, elevation)
-    if own is None and _is_well_conditioned(fitted, rows):
+    if own is None and suits_single_precision(fitted, rows):
         draws = _in_single_precision(fitted, names, points, rows, noise)
     else:
         sites = Sites(points, np.full(lon.size, -1) if own is None else own)
         draws = draws_at(fitted, names, sites, rows, noise[:, :, None])
     return draws.reshape(-1, *lon.shape)
-
-
-def _is_well_conditioned(fitted: FittedGumbel, rows: np.ndarray) -> bool:
-    """Return whether all fields have a large enough nugget for single precision, in each of these posterior rows."""
-    if not fitted.spec.nugget:
-        return False
-    ratios = [fitted.rows(f"{name}_nugget") / fitted.rows(f"{name}_sill") for name, *_ in fitted.groups]
-    return bool(np.array(ratios)[:, rows].min() >= LEAST_NUGGET_RATIO)
 
 
 def _in_single_precision(

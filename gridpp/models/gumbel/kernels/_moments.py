@@ -39,6 +39,8 @@ MOMENTS = 11
 _HIGHEST_ORDER = 6
 #: With more location coefficients than this, the fifth and sixth moments have too many terms and are left out.
 _MOST_FOR_SIXTH = 5
+#: A coefficient with less variance than this is certain. The square of a smaller one is lost in single precision.
+_LEAST_VARIANCE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -125,71 +127,60 @@ def reduce_correlated(means: np.ndarray, shares: np.ndarray, covariances: np.nda
     """
     n_draws, n_coefficients, n_places = means.shape
     terms = monomials(n_location, n_coefficients - n_location, True)
+    covariances = covariances.reshape(n_draws, n_coefficients, n_coefficients).astype(np.float32)
+    centre, second, fourth = _correlated_moments(
+        np.require(means, np.float32, ["C", "W"]), np.require(shares, np.float32, ["C", "W"]), covariances
+    )
+
+    factor = terms.factor[:-2]
+    parent = terms.parent[:-2]
     out = np.empty((len(terms.powers), n_places), dtype=np.float32)
-    covariances = covariances.reshape(n_draws, n_coefficients, n_coefficients)
-    _correlated_moments(means, shares, covariances, terms.parent, terms.factor, n_location, out)
+    out[:-2] = np.where(parent[:, None] < 0, centre[factor], second[factor[parent], factor])
+    # The excess kurtoses of single coefficients are averaged within the location and within the log scale.
+    variance = np.diagonal(second).T.astype(float)
+    is_uncertain = variance > _LEAST_VARIANCE
+    excess = np.where(is_uncertain, fourth / np.where(is_uncertain, variance, 1) ** 2 - 3, 0)
+    out[-2] = excess[:n_location].mean(axis=0)
+    out[-1] = excess[n_location:].mean(axis=0)
     return out * terms.multiplicity[:, None].astype(np.float32)
 
 
 @compiled
 def _correlated_moments(
-    means: np.ndarray,
-    shares: np.ndarray,
-    covariances: np.ndarray,
-    parent: np.ndarray,
-    factor: np.ndarray,
-    n_location: int,
-    out: np.ndarray,
-) -> None:
-    """Fill `out`, over (monomial, place), with the means, the covariances and two excess kurtoses of a normal mixture.
+    means: np.ndarray, shares: np.ndarray, covariances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the means, covariances and fourth central moments of a normal mixture, with the places on the last axis.
 
     Let d be a draw's mean less the mean of all draws, and C the draw's covariance. Averaged over the draws,
 
         E[δₘ δⱼ] = dₘ dⱼ + Cₘⱼ    and    E[δⱼ⁴] = dⱼ⁴ + 6 dⱼ² Cⱼⱼ + 3 Cⱼⱼ².
 
-    The excess kurtoses of single coefficients are averaged within the location and within the log scale.
+    The covariances are given only for m ≤ j.
     """
     n_draws, n_coefficients, n_places = means.shape
-    n_monomials = len(out) - 2
-    for start in range(0, n_places, LANES):
-        used = min(LANES, n_places - start)
-        centre = np.zeros((n_coefficients, used))
-        deviation = np.empty((n_coefficients, used))
-        second = np.zeros((n_coefficients, n_coefficients, used))
-        fourth = np.zeros((n_coefficients, used))
-        for draw, j in np.ndindex(n_draws, n_coefficients):
-            for i in range(used):
-                centre[j, i] += means[draw, j, start + i] / n_draws
+    centre = np.zeros((n_coefficients, n_places))
+    for draw in range(n_draws):
+        for j in range(n_coefficients):
+            for i in range(n_places):
+                centre[j, i] += means[draw, j, i]
+    rounded_centre = (centre / n_draws).astype(np.float32)
 
-        for draw, j in np.ndindex(n_draws, n_coefficients):
-            share = shares[draw, start:]
-            mean = means[draw, j, start:]
-            for i in range(used):
-                deviation[j, i] = mean[i] - centre[j, i]
-                square = deviation[j, i] ** 2
-                variance = share[i] * covariances[draw, j, j]
-                fourth[j, i] += square * (square + 6 * variance) + 3 * variance * variance
+    second = np.zeros((n_coefficients, n_coefficients, n_places), np.float32)
+    fourth = np.zeros((n_coefficients, n_places), np.float32)
+    deviation = np.empty((n_coefficients, n_places), np.float32)
+    for draw in range(n_draws):
+        for j in range(n_coefficients):
+            own_variance = covariances[draw, j, j]
+            for i in range(n_places):
+                deviation[j, i] = means[draw, j, i] - rounded_centre[j, i]
+                square = deviation[j, i] * deviation[j, i]
+                variance = shares[draw, i] * own_variance
+                fourth[j, i] += square * (square + np.float32(6) * variance) + np.float32(3) * variance * variance
             for m in range(j + 1):
-                total = second[m, j]
-                deviation_m = deviation[m]
-                deviation_j = deviation[j]
                 covariance = covariances[draw, m, j]
-                for i in range(used):
-                    total[i] += deviation_m[i] * deviation_j[i] + share[i] * covariance
-
-        for i in range(used):
-            for monomial in range(n_monomials):
-                j = factor[monomial]
-                if parent[monomial] < 0:
-                    out[monomial, start + i] = centre[j, i]
-                else:
-                    out[monomial, start + i] = second[factor[parent[monomial]], j, i] / n_draws
-            for part, (first, stop) in enumerate(((0, n_location), (n_location, n_coefficients))):
-                excess = 0.0
-                for j in range(first, stop):
-                    is_uncertain = second[j, j, i] > 1e-20
-                    excess += n_draws * fourth[j, i] / second[j, j, i] ** 2 - 3 if is_uncertain else 0.0
-                out[n_monomials + part, start + i] = excess / (stop - first)
+                for i in range(n_places):
+                    second[m, j, i] += deviation[m, i] * deviation[j, i] + shares[draw, i] * covariance
+    return rounded_centre, second / np.float32(n_draws), fourth / np.float32(n_draws)
 
 
 def reduce_draws(means: list[np.ndarray], variances: list[np.ndarray], n_location: int) -> np.ndarray:

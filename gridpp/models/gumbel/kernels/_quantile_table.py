@@ -18,9 +18,9 @@ from functools import cache
 from math import factorial
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.special import eval_hermitenorm
 
+from gridpp._simd import compiled
 from gridpp.models.gumbel.kernels._noise_law import at_level, cdf
 
 #: The table has `LEVELS` Gumbel levels, which rise from `LEVEL_START` in steps of `LEVEL_STEP`.
@@ -97,18 +97,19 @@ def _hermite_weights(nodes: np.ndarray, order: int) -> np.ndarray:
     return density / density.sum() * eval_hermitenorm(order, nodes) / factorial(order)
 
 
-def _scaled_residual_cdfs(spreads: np.ndarray, lower_tail: float) -> dict[int, np.ndarray]:
-    """Return the distribution function of exp(τ V) G and its responses, by their order in V and over (node, spread)."""
+def _scaled_residual_cdfs(spreads: np.ndarray, lower_tail: float) -> np.ndarray:
+    """Return the distribution function of exp(τ V) G, or each term's response, over (node, term, spread)."""
     values = np.sinh(_NODE_START + _NODE_STEP * np.arange(_NODES))
     v = _normal_nodes(_V_STEP)
     residuals = values[:, None, None] * np.exp(-spreads[:, None] * v)
     if not lower_tail:
         residuals = np.maximum(residuals, -6)
     given_v = cdf(residuals, lower_tail)
-    return {order: given_v @ _hermite_weights(v, order) for order in (0, 1, 3, 4)}
+    by_order = {order: given_v @ _hermite_weights(v, order) for order in (0, 1, 3, 4)}
+    return np.stack([by_order[v_order] for _, v_order in _ORDERS], axis=1)
 
 
-def _add_location_error(y: np.ndarray, share: float, residual_cdfs: dict[int, np.ndarray]) -> np.ndarray:
+def _add_location_error(y: np.ndarray, share: float, residual_cdfs: np.ndarray) -> np.ndarray:
     """Return the distribution function of Y and its responses, over (term, y, spread).
 
     P(Y ≤ y) is the mean over W of P(exp(τ V) G ≤ (y − a W) / (1 − a)), which is interpolated linearly between nodes.
@@ -117,17 +118,39 @@ def _add_location_error(y: np.ndarray, share: float, residual_cdfs: dict[int, np
     w = _normal_nodes(step)
     position = (np.arcsinh((y[:, None] - share * w) / (1 - share)) - _NODE_START) / _NODE_STEP
     position = np.clip(position, 0, _NODES - 1.001)
-    fraction = position % 1
-    # Each pair of y and W reads two neighbouring nodes.
-    columns = (position.astype(np.int32)[..., None] + np.arange(2, dtype=np.int32)).ravel()
+    weights = np.column_stack([_hermite_weights(w, w_order) for w_order, _ in _ORDERS])
+    return _averaged(position, weights, residual_cdfs).transpose(1, 0, 2)
 
-    def averaging_matrix(order: int) -> csr_array:
-        weights = _hermite_weights(w, order)
-        entries = np.stack([weights * (1 - fraction), weights * fraction], axis=-1).ravel()
-        row_starts = 2 * w.size * np.arange(y.size + 1)
-        return csr_array((entries, columns, row_starts), shape=(y.size, _NODES))
 
-    return np.stack([averaging_matrix(w_order) @ residual_cdfs[v_order] for w_order, v_order in _ORDERS])
+@compiled
+def _averaged(position: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Interpolate `values` over (node, term, spread) to each `position` over (y, W), and add them up over W.
+
+    The `weights` lie over (W, term), and the result over (y, term, spread). Many W fall between the same two nodes, so
+    their weights are gathered first.
+    """
+    n_nodes, n_terms, n_spreads = values.shape
+    out = np.zeros((len(position), n_terms, n_spreads))
+    gathered = np.zeros((n_nodes, n_terms))
+    is_used = np.zeros(n_nodes, np.bool_)
+    for row in range(len(position)):
+        for column in range(len(weights)):
+            node = int(position[row, column])
+            fraction = position[row, column] - node
+            is_used[node] = True
+            is_used[node + 1] = True
+            for term in range(n_terms):
+                gathered[node, term] += weights[column, term] * (1 - fraction)
+                gathered[node + 1, term] += weights[column, term] * fraction
+        for node in range(n_nodes):
+            if is_used[node]:
+                is_used[node] = False
+                for term in range(n_terms):
+                    weight = gathered[node, term]
+                    gathered[node, term] = 0
+                    for spread in range(n_spreads):
+                        out[row, term, spread] += weight * values[node, term, spread]
+    return out
 
 
 def _invert(y: np.ndarray, cdfs: np.ndarray) -> np.ndarray:

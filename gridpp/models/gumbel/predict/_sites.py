@@ -6,18 +6,22 @@ is the share of it that the stations leave unexplained.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gridpp._threads import single_blas_thread
 from gridpp.models.gumbel._fitted import FittedGumbel
+from gridpp.models.gumbel.kernels._kriged_rows import LEAST_NUGGET_RATIO
 from gridpp.models.gumbel.kernels._moments import reduce_correlated, reduce_draws
 from gridpp.models.gumbel.kernels._noise_law import Form
+from gridpp.models.gumbel.predict._joint_kriging import joint_kriging
 from gridpp.spatial._kriging import krige
 
-#: The most kriged means of a joint model that are in memory at once, counting every row, coefficient and site.
+#: So many sites of a joint model are kriged at a time, whose means under all rows then stay in the CPU's cache.
+_SITES_AT_ONCE = 128
+#: The most kriged means of a joint model that are in memory at once, counting every row, field and site.
 _VALUES_AT_ONCE = 20_000_000
 
 
@@ -61,16 +65,44 @@ def _moments_of_joint_fields(fitted: FittedGumbel, names: Sequence[str], sites: 
     selection = np.array([[name == field for field in group] for name in names], dtype=float)
     covariances = selection @ fitted.covariances(group) @ selection.T
 
-    n_sites = sites.own.size
-    n_batches = min(n_sites, math.ceil(n_sites * rows.size * len(names) / _VALUES_AT_ONCE))
+    is_quick = (sites.own < 0).all() and suits_single_precision(fitted, rows)
+    batches = _quickly_kriged(fitted, sites.points) if is_quick else _kriged_in_batches(fitted, sites)
     moments = []
-    for batch in np.array_split(np.arange(n_sites), n_batches):
-        kriged, unexplained = _kriged(fitted, group, Sites(sites.points[:, batch], sites.own[batch]), rows)
-        means = np.empty((rows.size, len(names), batch.size), np.float32)
-        for column, name in enumerate(names):
-            means[:, column] = kriged[:, group.index(name)] if name in group else fitted.rows(name)[:, None]
+    for kriged, unexplained in batches:
+        means = kriged
+        if tuple(names) != group:
+            means = np.empty((rows.size, len(names), kriged.shape[2]), np.float32)
+            for column, name in enumerate(names):
+                means[:, column] = kriged[:, group.index(name)] if name in group else fitted.rows(name)[:, None]
         moments.append(reduce_correlated(means, unexplained, covariances, n_location))
     return np.concatenate(moments, axis=1)
+
+
+def suits_single_precision(fitted: FittedGumbel, rows: np.ndarray) -> bool:
+    """Return whether all fields have a large enough nugget for single precision, in each of these posterior rows."""
+    if not fitted.spec.nugget:
+        return False
+    ratios = [fitted.rows(f"{name}_nugget") / fitted.rows(f"{name}_sill") for name, *_ in fitted.groups]
+    return bool(np.array(ratios)[:, rows].min() >= LEAST_NUGGET_RATIO)
+
+
+def _quickly_kriged(fitted: FittedGumbel, points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield what `_kriged` gives for all rows of joint fields, for one batch of new sites after another."""
+    with single_blas_thread():
+        kriging = joint_kriging(fitted)
+        unexplained = kriging.unexplained(points)
+        for start in range(0, points.shape[1], _SITES_AT_ONCE):
+            batch = slice(start, start + _SITES_AT_ONCE)
+            yield kriging.means.at(points[:, batch]), unexplained[:, batch]
+
+
+def _kriged_in_batches(fitted: FittedGumbel, sites: Sites) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Do the same for any sites, in double precision. The batches are large, since each factorises every row."""
+    [group] = fitted.groups
+    n_sites = sites.own.size
+    n_batches = min(n_sites, math.ceil(n_sites * fitted.size * len(group) / _VALUES_AT_ONCE))
+    for batch in np.array_split(np.arange(n_sites), n_batches):
+        yield _kriged(fitted, group, Sites(sites.points[:, batch], sites.own[batch]), np.arange(fitted.size))
 
 
 def draws_at(

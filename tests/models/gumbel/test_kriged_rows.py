@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from gridpp.models.gumbel.climatology import _draws
-from gridpp.models.gumbel.kernels._kriged_draws import LEAST_NUGGET_RATIO, krige_rows
+from gridpp.models.gumbel.kernels._kriged_rows import LEAST_NUGGET_RATIO, krige_rows
 from gridpp.models.gumbel.predict._sites import Sites, draws_at
 from gridpp.spatial._kernels import Matern, embed
 

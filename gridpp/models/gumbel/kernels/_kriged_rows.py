@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy import float32
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrs, dtrtri
 
 from gridpp._simd import compiled
 from gridpp.models.gumbel.kernels._simd32 import exp2
@@ -41,15 +41,14 @@ def krige_rows(
     """
     n_stations, n_fields = values[0].shape
     weights = np.empty((len(kernels), n_stations + n_fields, n_stations), float32)
-    stretches = np.empty((len(kernels), 2), float32)
     for row, kernel in enumerate(kernels):
         whitener = dtrtri(kernel.cholesky(stations), lower=1)[0]
         weights[row, :n_stations] = whitener
         weights[row, n_stations:] = (whitener @ values[row]).T @ whitener
-        stretches[row] = kernel.scaled(np.ones((4, 1)))[2:, 0] ** 2
     weights *= np.abs(weights) > _LEAST_WEIGHT
 
     a, b = map(float32, kernels[0].polynomial)
+    stretches = _stretches(kernels)
     means, variances = _means_and_explained(np.array(stations), np.array(sites, order="C"), stretches, a, b, weights)
     np.subtract(1, variances, out=variances)
     np.maximum(variances, 0, out=variances)
@@ -58,15 +57,65 @@ def krige_rows(
     return means, variances
 
 
+class RowMeans:
+    """The conditional means of `krige_rows` alone, plus each row's `levels` over (row, field). They cost far less."""
+
+    def __init__(
+        self, kernels: Sequence[Matern], stations: np.ndarray, values: Sequence[np.ndarray], levels: np.ndarray
+    ) -> None:
+        n_stations, n_fields = values[0].shape
+        # The last weight is the level, whose correlation is 1 at every site.
+        self._weights = np.empty((len(kernels), n_fields, n_stations + 1), float32)
+        for row, kernel in enumerate(kernels):
+            self._weights[row, :, :-1] = dpotrs(kernel.cholesky(stations), values[row], lower=1)[0].T
+        self._weights[:, :, -1] = levels
+        self._weights *= np.abs(self._weights) > _LEAST_WEIGHT
+        self._stations = np.array(stations)
+        self._stretches = _stretches(kernels)
+        self._polynomial = tuple(map(float32, kernels[0].polynomial))
+
+    def at(self, sites: np.ndarray) -> np.ndarray:
+        """Return the means at the points of new sites, over (row, field, site)."""
+        a, b = self._polynomial
+        return _means(self._stations, np.array(sites, order="C"), self._stretches, a, b, self._weights)
+
+
+def _stretches(kernels: Sequence[Matern]) -> np.ndarray:
+    """Return the factors, over (row, 2), that scale the squared distances along the ground and in height."""
+    return np.array([kernel.scaled(np.ones((4, 1)))[2:, 0] ** 2 for kernel in kernels], float32)
+
+
+@compiled
+def _means(
+    stations: np.ndarray, sites: np.ndarray, stretches: np.ndarray, a: float32, b: float32, weights: np.ndarray
+) -> np.ndarray:
+    """Return the products of each row's `weights`, over (field, station + 1), with the sites' correlations and 1."""
+    n_rows, n_fields, _ = weights.shape
+    n_stations = stations.shape[1]
+    n_sites = sites.shape[1]
+    means = np.empty((n_rows, n_fields, n_sites), float32)
+    squares = np.zeros((2, n_stations, _BATCH), float32)
+    correlations = np.ones((n_stations + 1, _BATCH), float32)
+    products = np.empty((n_fields, _BATCH), float32)
+    for start in range(0, n_sites, _BATCH):
+        count = min(_BATCH, n_sites - start)
+        _set_squared_distances(stations, sites[:, start : start + count], squares)
+        for row in range(n_rows):
+            _set_correlations(squares.ravel(), stretches[row], a, b, correlations[:n_stations].ravel())
+            np.dot(weights[row], correlations, products)
+            for field in range(n_fields):
+                _copy(products[field], means[row, field, start : start + count])
+    return means
+
+
 @compiled
 def _means_and_explained(
     stations: np.ndarray, sites: np.ndarray, stretches: np.ndarray, a: float32, b: float32, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the means over (row, field, site), and |L⁻¹ c|² over (row, site).
 
-    `stretches` over (row, 2) turns the squared distances along the ground and in height into a squared scaled
-    distance. Each row of `weights` is L⁻¹ and below it vᵀ (L Lᵀ)⁻¹. L⁻¹ is cut into panels that end at the diagonal, so
-    that the products skip most of its zeros. The last panel also takes the weights of the means.
+    Each row of `weights` is L⁻¹ and below it vᵀ (L Lᵀ)⁻¹. L⁻¹ is cut into panels that end at the diagonal, so that the
+    products skip most of its zeros. The last panel also takes the weights of the means.
     """
     n_rows, n_weights, n_stations = weights.shape
     n_sites = sites.shape[1]
