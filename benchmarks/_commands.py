@@ -1,11 +1,13 @@
 """Running the real commands on synthetic input, and measuring the memory of all their processes."""
 
+import compileall
 import os
 import subprocess
 import sys
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +47,7 @@ def measured(line, folder, checkout=None):
 
     Single processes are measured by the system's own high-water mark, and their sum ten times a second.
     """
+    _compile_modules(checkout or Path(__file__).parents[1])
     environment = os.environ if checkout is None else os.environ | {"PYTHONPATH": str(checkout)}
     command = [*GRIDPP, *line.split()]
     start, total, peaks = time.perf_counter(), 0, {}
@@ -60,6 +63,12 @@ def measured(line, folder, checkout=None):
             log.seek(0)
             raise SystemExit(f"gridpp {line}\n{log.read()}")
     return Cost(time.perf_counter() - start, total, peaks.pop(process.pid), max(peaks.values(), default=0))
+
+
+@cache
+def _compile_modules(checkout):
+    """Compile a checkout's modules to bytecode, as installing it would."""
+    compileall.compile_dir(checkout / "gridpp", quiet=1)
 
 
 def _memory(pid):

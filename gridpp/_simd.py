@@ -12,6 +12,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
+from numpy.typing import ArrayLike, DTypeLike
 
 #: An object of Numba's code generator or of llvmlite, neither of which has type annotations.
 Codegen: TypeAlias = Any
@@ -51,6 +52,14 @@ def summing(function: _Function) -> _Function:
     """Compile a reduction, whose terms may be added in any order."""
     flags = _EXACT_ORDER | {"reassoc"}
     return cast(_Function, numba.njit(fastmath=flags, forceinline=True, **_OPTIONS)(function))
+
+
+def plain(values: ArrayLike, dtype: DTypeLike) -> np.ndarray:
+    """Return values as a writable array in C order, which is copied only if need be.
+
+    Numba compiles a loop anew for each type, order and read-only flag of its arguments, and that takes seconds.
+    """
+    return np.require(values, dtype, ["C", "W"])
 
 
 @intrinsic

@@ -70,12 +70,10 @@ def demo(
     print("Simulating five seasons of SYNTHETIC storms on 121 x 161 cells, and 56 stations in the last")
     archive, storm = _simulate(files, seed)
     with connect(workers, scheduler) as client:
-        compiling = client.submit(_compile_prediction)
         print(f"Fitting {DEFAULT}")
         model = gridpp.fit(files.table, draws=200, seed=seed)
         save_with_id(model, files.model, _JOB_ID, overwrite=True)
         print(model)
-        compiling.result()
         _apply(client, model, files, archive, storm, seed)
     _draw_maps(files, directory, storm)
     print(
@@ -149,17 +147,3 @@ def _draw_maps(files: _Files, directory: Path, storm: str) -> None:
     plot_file(files.climate, directory / "climate_return_level.png", return_period=5, overwrite=True)
     plot_file(files.climate, directory / "climate_warning.png", variable="return_level_class", overwrite=True)
     export_file(files.climate, directory / "climate_return_level.tif", variable="return_level", overwrite=True)
-
-
-def _compile_prediction() -> None:
-    """Compile the loops of prediction on a worker during the fit, since a first run spends much of its time on that."""
-    import numpy as np
-
-    from gridpp.distributions import _requests
-    from gridpp.models.gumbel.kernels import _moment_law, _moments, _noise_law
-
-    draws = [np.ones((2, 1))] * 2
-    for times in (2, 1):  # the forms that a prediction and an analysis use
-        ones = np.ones((2, times, 1), np.float32)
-        moments = _moments.reduce_draws(draws, draws, 1)
-        _moment_law.evaluate(moments, ones, ones[0], _noise_law.Form(1, 0.0), np.array([_requests.MEAN]), np.zeros(1))

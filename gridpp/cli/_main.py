@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from gridpp._collector import collect_less
 from gridpp._errors import GridppWarning, InputError
 from gridpp._version import __version__
 from gridpp.cli import (
@@ -81,7 +82,9 @@ def main(arguments: list[str] | None = None) -> None:
     An error is printed as one line, unless --debug stands anywhere among the arguments. The exit code is 2 for bad
     input or a failing file, and 1 for any other error.
     """
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        collect_less()
     with warnings.catch_warnings():
         warnings.simplefilter("default", GridppWarning)
         warnings.showwarning = partial(_show_once, set())

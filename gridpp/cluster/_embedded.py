@@ -8,14 +8,18 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+import dask
 from distributed import Client, LocalCluster
 
+from gridpp._collector import collect_less
 from gridpp._errors import check_count
 from gridpp.cluster._resources import default_workers, usable_memory
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Under Dask's own setting, glibc hands every small matrix back to the system, and page faults slow the fits.
 _ENVIRONMENT = _ONE_THREAD | {"MALLOC_TRIM_THRESHOLD_": str(16 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(4 * 2**20)}
+#: Dask's profiler would interrupt each process a hundred times a second.
+_WITHOUT_PROFILER = {"distributed.worker.profile.enabled": False}
 _PR_SET_PDEATHSIG = 1
 
 
@@ -28,6 +32,7 @@ def embedded(workers: int | None) -> Iterator[Client]:
         stack.callback(_restore, {name: os.environ.get(name) for name in _ENVIRONMENT})
         # These are read as a worker starts, and Dask's own defaults yield to the user's environment.
         os.environ.update(_ENVIRONMENT)
+        stack.enter_context(dask.config.set(_WITHOUT_PROFILER))
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
@@ -49,10 +54,11 @@ def embedded(workers: int | None) -> Iterator[Client]:
 
 
 def dask_setup(worker: object) -> None:
-    """Make a worker die with its parent. Dask calls this function by name in each worker.
+    """Prepare a worker, and make it die with its parent. Dask calls this function by name in each worker.
 
     Dask's own watch on the parent is a thread, which may wait long for the GIL.
     """
+    collect_less()
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
 

@@ -10,7 +10,6 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import median_filter
-from scipy.stats import median_abs_deviation
 
 #: No period is shorter than this many days with reports.
 _SHORTEST = 10
@@ -68,7 +67,7 @@ def levels_of(ratios: np.ndarray, days: np.ndarray, months: np.ndarray) -> list[
 def _without_spikes(series: np.ndarray) -> np.ndarray:
     """Limit single days, such as a thunderstorm or a local calm, to a band around the running median."""
     running = median_filter(series, size=_SMOOTHING, mode="mirror")
-    daily_noise = median_abs_deviation(np.diff(series), scale="normal") / np.sqrt(2)
+    daily_noise = _robust_sd(np.diff(series)) / np.sqrt(2)
     band = 2 * max(daily_noise, _LEAST_NOISE)
     return np.clip(series, running - band, running + band)
 
@@ -87,7 +86,7 @@ def _noise(series: np.ndarray) -> float:
     totals = np.cumsum(np.append(0, series))
     spells = (totals[_SPELL:] - totals[:-_SPELL]) / _SPELL
     changes = spells[_SPELL:] - spells[:-_SPELL]
-    return max(median_abs_deviation(changes, scale="normal") * np.sqrt(_SPELL / 2), _LEAST_NOISE)
+    return max(_robust_sd(changes) * np.sqrt(_SPELL / 2), _LEAST_NOISE)
 
 
 def _edges(series: np.ndarray, days: np.ndarray, least_passing_step: float) -> list[int]:
@@ -194,3 +193,10 @@ def _move_to_best(edges: list[int], cut: int, series: np.ndarray, days: np.ndarr
     # A change is as likely on any day, so a long gap between two reports is a likely place for it.
     gaps = days[start + cuts] - days[start + cuts - 1]
     edges[cut] = start + int(cuts[np.argmax(contrasts**2 / 2 + np.log(gaps))])
+
+
+def _robust_sd(values: np.ndarray) -> float:
+    """Return the median absolute deviation, scaled to equal the standard deviation of a normal distribution."""
+    from scipy.stats import median_abs_deviation  # It is slow to import, and most commands do not need it.
+
+    return median_abs_deviation(values, scale="normal")

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from gridpp._simd import compiled, inlined
+from gridpp._simd import compiled, inlined, plain
 
 #: In m/s: whole knots, mph and km/h, which may have been rounded again after conversion, and then the metric steps.
 _STEPS = np.array([1852 / 3600, 0.44704, 1 / 3.6, 1.0, 0.5, 0.1, 0.01, 0.0])
@@ -36,7 +36,7 @@ _BY_CHANCE = 3.0
 
 def resolution(values: np.ndarray) -> np.ndarray:
     """Return the step in m/s of each value over (station, time), in time order. It is 0 if unrounded or missing."""
-    values = np.ascontiguousarray(values, dtype=float)
+    values = plain(values, float)
     if values.size == 0:
         return np.zeros(values.shape)
     fits, evidence, opening = _fits(values, _EVIDENCE)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.stats import spearmanr
 
 from gridpp.observations._expected import from_both, from_model, log_ratios, median
 from gridpp.observations._findings import SHIFTED, UNRELATED, Finding
@@ -47,7 +46,7 @@ def unrelated_records(network: StationRecords) -> list[Finding]:
     for station, compared in enumerate(is_compared):
         pairs = np.array([network.speeds[station, compared], expected[station, compared]])
         if compared.sum() >= _LEAST_CORRELATED and np.ptp(pairs, axis=1).all():
-            correlations[station] = spearmanr(*pairs).statistic
+            correlations[station] = _rank_correlation(*pairs)
     usual = median(correlations[None])[0]
     if not usual >= _NETWORK_CORRELATION:
         return []
@@ -113,3 +112,9 @@ def _best_stretch(values: np.ndarray) -> tuple[int, int, float]:
 
 def _overlap(one: Finding, other: Finding) -> bool:
     return one.station == other.station and one.start <= other.end and other.start <= one.end
+
+
+def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
+    from scipy.stats import spearmanr  # It is slow to import, and most commands do not need it.
+
+    return spearmanr(first, second).statistic

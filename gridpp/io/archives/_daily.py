@@ -150,6 +150,7 @@ def _stream(work: DailyWork) -> np.ndarray:
 
 def _maps(work: DailyWork, size: int) -> Iterator[tuple[np.ndarray, ...]]:
     """Yield for each step the flat values of the variable, followed by those of any components."""
+    from gridpp._simd import plain
     from gridpp.io._daily_loops import make_speed
 
     count = len(work.steps.day)
@@ -158,7 +159,7 @@ def _maps(work: DailyWork, size: int) -> Iterator[tuple[np.ndarray, ...]]:
     for start in range(0, count, batch_steps):
         stop = min(start + batch_steps, count)
         batches = [assemble(read.chunk.part(start, stop), *read.readers) for read in work.reads]
-        flat_batches = [np.require(batch, requirements=["C", "W"]).reshape(stop - start, size) for batch in batches]
+        flat_batches = [plain(batch, np.float32).reshape(stop - start, size) for batch in batches]
         for maps in zip(*flat_batches, strict=True):
             if len(maps) == 1:
                 yield maps

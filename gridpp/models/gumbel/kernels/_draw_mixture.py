@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridpp._simd import compiled, exp, summing
+from gridpp._simd import compiled, exp, plain, summing
 from gridpp.distributions import _requests
 from gridpp.models.gumbel.kernels import _noise_law
+from gridpp.models.gumbel.kernels._moment_law import by_place
 from gridpp.models.gumbel.kernels._noise_law import Form, hazard
 
 #: The quadrature rule within one panel.
@@ -46,9 +47,10 @@ def evaluate(
     out = np.empty((kinds.size, *offset.shape), dtype=np.float32)
     if arguments.ndim == 1:
         arguments = arguments[:, None, None]
-    by_place = np.ascontiguousarray(draws.T).reshape(draws.shape[1], len(design), -1)
+    draws = plain(draws.T, np.float32).reshape(draws.shape[1], len(design), -1)
+    design, offset = (plain(values, np.float32) for values in (design, offset))
     compiled_form = _CompiledForm(form.n_location, float(form.lower_tail), _noise_law.mean(form.lower_tail))
-    _evaluate(by_place, design, offset, compiled_form, kinds, np.broadcast_to(arguments, out.shape), out)
+    _evaluate(draws, design, offset, compiled_form, kinds, by_place(arguments, out.shape), out)
     return out
 
 
@@ -219,7 +221,7 @@ def _evaluate(
             for k in range(n_draws):
                 rate[k] = exp(-rate[k])
             for request in range(kinds.size):
-                argument = arguments[request, time, place]
+                argument = arguments[request, time % arguments.shape[1], place]
                 if is_known and not np.isnan(argument):
                     answer = _answer(location, rate, lower_tail, residual_mean, kinds[request], argument)
                 else:

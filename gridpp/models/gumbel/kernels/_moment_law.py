@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridpp._simd import blend, compiled, exp, inlined
+from gridpp._simd import blend, compiled, exp, inlined, plain
 from gridpp.distributions import _requests
 from gridpp.models.gumbel.kernels import _noise_law, _quantile_table
 from gridpp.models.gumbel.kernels._moments import LANES, monomials
@@ -109,8 +109,15 @@ def evaluate(
         further_nodes = LEVELS - 1 + np.cumsum(is_quantile)
         arguments = np.where(is_quantile, further_nodes, arguments)[:, None, None]
         kinds = np.where(is_quantile, _COMMON_QUANTILE, kinds)
-    _evaluate(table.ravel(), joint, design, offset, polynomials, kinds, np.broadcast_to(arguments, out.shape), out)
+    joint, design, offset = (plain(values, np.float32) for values in (joint, design, offset))
+    _evaluate(table.ravel(), joint, design, offset, polynomials, kinds, by_place(arguments, out.shape), out)
     return out
+
+
+def by_place(arguments: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Spread arguments to the `shape` (request, time, place), but keep one time if they are the same at all."""
+    n_requests, _, n_places = shape
+    return plain(np.broadcast_to(arguments, (n_requests, arguments.shape[1], n_places)), float)
 
 
 def _with_further_nodes(table: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -309,10 +316,18 @@ def _evaluate_lanes(
                 speed = shape[CENTRE + i] + shape[WIDTH + i] * _at_node(table, max(corners[i], 0), weights[i], node)
                 answers[i] = max(speed, 0.0) if corners[i] >= 0 else np.nan
         elif kind in (_requests.EXCEEDANCE, _requests.CDF):
-            speeds = arguments[request, time, start:]
+            speeds = arguments[request, time % arguments.shape[1], start:]
             _probabilities(table, shape, corners[:used], weights, kind, speeds, search, answers)
         else:
-            _speeds(table, shape, corners[:used], weights, kind, arguments[request, time, start:], answers)
+            _speeds(
+                table,
+                shape,
+                corners[:used],
+                weights,
+                kind,
+                arguments[request, time % arguments.shape[1], start:],
+                answers,
+            )
         _copy(answers, out[request, time, start:], used)
 
 

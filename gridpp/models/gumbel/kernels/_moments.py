@@ -16,7 +16,7 @@ from math import factorial, prod
 
 import numpy as np
 
-from gridpp._simd import compiled, summing
+from gridpp._simd import compiled, plain, summing
 
 #: The number of places that are handled together. A fixed width gives a place the same arithmetic in any chunk.
 LANES = 128
@@ -127,10 +127,8 @@ def reduce_correlated(means: np.ndarray, shares: np.ndarray, covariances: np.nda
     """
     n_draws, n_coefficients, n_places = means.shape
     terms = monomials(n_location, n_coefficients - n_location, True)
-    covariances = covariances.reshape(n_draws, n_coefficients, n_coefficients).astype(np.float32)
-    centre, second, fourth = _correlated_moments(
-        np.require(means, np.float32, ["C", "W"]), np.require(shares, np.float32, ["C", "W"]), covariances
-    )
+    covariances = plain(covariances, np.float32).reshape(n_draws, n_coefficients, n_coefficients)
+    centre, second, fourth = _correlated_moments(plain(means, np.float32), plain(shares, np.float32), covariances)
 
     factor = terms.factor[:-2]
     parent = terms.parent[:-2]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridpp._simd import plain
 from gridpp.distributions import _gev
 from gridpp.distributions._crps import LAWS, closed_form
 from gridpp.distributions._requests import CDF, CRPS, EXCEEDANCE, MEAN, QUANTILE
@@ -93,7 +94,7 @@ class ConditionalGev:
     def draws(self, members: int, keys: np.ndarray) -> np.ndarray:
         """Draw speeds over (member, time, place). `keys`, over (time, place), seeds the random numbers of each case."""
         out = np.full((members, *keys.shape), np.nan, np.float32)
-        draws(self.semivariances, self.values, keys, out)
+        draws(self.semivariances, plain(self.values, float), keys, out)
         for member in out:
             member[:] = self.margin.from_gumbel(member)
         return out
