@@ -18,7 +18,7 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 
 benchmarks: $(INSTALLED)
-	for name in fit tables krige tiles_accuracy predict predict_accuracy \
+	for name in fit tables krige tiles_accuracy coefficients predict predict_accuracy \
 	    climatology climatology_accuracy climatology_stations plus_form plus_accuracy \
 	    storm_form storm_skill storm_sanity storm_speed hourly members failures faults ireland mean_wind_form \
 	    ensemble_tables ensemble_speed maxstable_choice maxstable_skill maxstable_recovery maxstable_speed \

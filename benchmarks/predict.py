@@ -1,4 +1,4 @@
-"""Predicting 3650 steps, against a plain xarray job that reads the same input and writes 7 like fields."""
+"""The default model on 3650 steps, against a plain xarray job that reads the same input and writes 7 like fields."""
 
 import tempfile
 import time
@@ -23,7 +23,7 @@ def main():
     quiet()
     warnings.filterwarnings("ignore", ".*month")  # the repeated days fill whole years
     table, grid_file = paper_table(data_dir()), data_dir() / "germany_grid" / "grid.nc"
-    model = gridpp.fit(table, "spatbhm-2b", seed=1)
+    model = gridpp.fit(table, seed=1)
     days = table.isel(time=np.arange(STEPS) % table.sizes["time"])
     days["time"] = xr.date_range("2001-01-01", periods=STEPS)
     with tempfile.TemporaryDirectory() as name, connect(2, None) as client:
