@@ -11,5 +11,5 @@ export DASK_DISTRIBUTED__COMM__TLS__CA_FILE=$GRIDPP_CERTIFICATES/ca.pem
 export DASK_DISTRIBUTED__COMM__TLS__{SCHEDULER,WORKER,CLIENT}__CERT="$GRIDPP_CERTIFICATES/cert.pem"
 export DASK_DISTRIBUTED__COMM__TLS__{SCHEDULER,WORKER,CLIENT}__KEY="$GRIDPP_CERTIFICATES/key.pem"
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
-# Under Dask's own setting, glibc hands every small matrix back to the system, and page faults slow the fits.
-export MALLOC_TRIM_THRESHOLD_=16777216 MALLOC_MMAP_THRESHOLD_=4194304
+# Under Dask's own setting, glibc hands every array back to the system, and page faults slow fits and forecasts.
+export MALLOC_TRIM_THRESHOLD_=134217728 MALLOC_MMAP_THRESHOLD_=33554432

@@ -16,8 +16,8 @@ from gridpp._errors import check_count
 from gridpp.cluster._resources import default_workers, usable_memory
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-# Under Dask's own setting, glibc hands every small matrix back to the system, and page faults slow the fits.
-_ENVIRONMENT = _ONE_THREAD | {"MALLOC_TRIM_THRESHOLD_": str(16 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(4 * 2**20)}
+# Under Dask's own setting, glibc hands every array back to the system, and page faults slow fits and forecasts.
+_ENVIRONMENT = _ONE_THREAD | {"MALLOC_TRIM_THRESHOLD_": str(128 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20)}
 #: Dask's profiler would interrupt each process a hundred times a second.
 _WITHOUT_PROFILER = {"distributed.worker.profile.enabled": False}
 _PR_SET_PDEATHSIG = 1

@@ -13,6 +13,7 @@ one level, of the first of the four entries around the case's share and spread. 
 table's terms and then those of the four entries. A *position* is a level measured in nodes from the first node.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -101,14 +102,15 @@ def evaluate(
         residual_mean=_noise_law.mean(form.lower_tail),
     )
     out = np.empty((kinds.size, *offset.shape), dtype=np.float32)
-    table = _quantile_table.table(form.lower_tail)
+    common_levels: tuple[float, ...] = ()
     if arguments.ndim == 1:
         # Interpolate the table to each common level once, and append the result as one more node.
         is_quantile = kinds == _requests.QUANTILE
-        table = _with_further_nodes(table, arguments[is_quantile])
+        common_levels = tuple(arguments[is_quantile].tolist())
         further_nodes = LEVELS - 1 + np.cumsum(is_quantile)
         arguments = np.where(is_quantile, further_nodes, arguments)[:, None, None]
         kinds = np.where(is_quantile, _COMMON_QUANTILE, kinds)
+    table = _table_with(form.lower_tail, common_levels)
     joint, design, offset = (plain(values, np.float32) for values in (joint, design, offset))
     _evaluate(table.ravel(), joint, design, offset, polynomials, kinds, by_place(arguments, out.shape), out)
     return out
@@ -120,9 +122,13 @@ def by_place(arguments: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return plain(np.broadcast_to(arguments, (n_requests, arguments.shape[1], n_places)), float)
 
 
-def _with_further_nodes(table: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Return a copy of the table with its linear interpolation to each of `levels` appended."""
-    position = (levels[:, None, None] - LEVEL_START) / LEVEL_STEP
+@lru_cache(2)
+def _table_with(lower_tail: float, levels: tuple[float, ...]) -> np.ndarray:
+    """Return the table with its linear interpolation to each of `levels` appended."""
+    table = _quantile_table.table(lower_tail)
+    if not levels:
+        return table
+    position = (np.array(levels)[:, None, None] - LEVEL_START) / LEVEL_STEP
     segment = np.clip(position, 0, _LAST_SEGMENT).astype(int)
     low = table[segment.ravel()]
     high = table[segment.ravel() + 1]

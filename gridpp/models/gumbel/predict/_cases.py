@@ -47,6 +47,8 @@ Evaluator = Callable[[np.ndarray, np.ndarray, np.ndarray, Form, np.ndarray, np.n
 
 #: The range in m/s to which an array of thresholds is clipped. Nothing changes beyond it, and infinities become finite.
 _THRESHOLD_RANGE = (-1.0, 1e6)
+#: A task evaluates about so many cases at a time. The design of more would need fresh memory from the system each time.
+_CASES_AT_ONCE = 400_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +118,7 @@ class GumbelCases:
         if isinstance(arguments, xr.DataArray):
             values = lazy(arguments, self.sizes, self.chunks)
             return self.map(partial(answer, None), len(kinds), (values, axes(self)))
-        return self.map(partial(answer, np.array(arguments, dtype=float)), len(kinds))
+        return self.map(partial(answer, np.array(arguments, dtype=float)), len(kinds), in_bands=True)
 
     def persist(self) -> Self:
         return replace(self, coefficients=self.coefficients.persist())
@@ -146,11 +148,12 @@ class GumbelCases:
             anchors=replace(self.anchors, values=anchor_values, cells=self.anchors.cells if has_all_places else None),
         )
 
-    def map(self, function: Callable[..., np.ndarray], count: int, *extra: Indexed) -> da.Array:
+    def map(self, function: Callable[..., np.ndarray], count: int, *extra: Indexed, in_bands: bool = False) -> da.Array:
         """Call `function(chunk, *extra blocks)` on each chunk, and return the results over (count, time, *places).
 
         `chunk` is a `ChunkCases`, and the function returns an array over (count, time, place). Extra arrays name
-        their axes by t, y and x, and their places are not flattened.
+        their axes by t, y and x, and their places are not flattened. With `in_bands` and without extra arrays, the
+        function is called on one band of a chunk's rows after another.
         """
         case_axes = axes(self)
         place_axes = case_axes[1:]
@@ -168,7 +171,7 @@ class GumbelCases:
         ]
         counts = (len(self.static), len(series), len(extra))
         return da.blockwise(
-            partial(_on_chunk, function, self.regression, self.anchors.cells, counts),
+            partial(_on_chunk, function, self.regression, self.anchors.cells, counts, in_bands),
             "r" + case_axes,
             *blockwise_arguments(arrays),
             new_axes={"r": count},
@@ -295,6 +298,7 @@ def _on_chunk(
     regression: Regression,
     anchor_cells: np.ndarray | None,
     counts: tuple[int, int, int],
+    in_bands: bool,
     coefficients: np.ndarray,
     standardisation: np.ndarray,
     *blocks: np.ndarray,
@@ -305,10 +309,27 @@ def _on_chunk(
     weather = list(remaining)
     if anchor_cells is not None:
         series += [pick(anchor_cells, weather[regression.weather.index(name)]) for name in regression.sources]
-    design, offset = regression.design(standardisation, static, series, weather)
-    by_place = np.array(coefficients.reshape(len(coefficients), -1), dtype=np.float32, order="C")
-    out = function((by_place, design, offset, regression.form), *extra)
-    return out.reshape(-1, *weather[-1].shape)
+
+    def on_rows(rows: slice) -> np.ndarray:
+        own_weather = [block[:, rows] for block in weather]
+        own_static = [block[rows] for block in static]
+        design, offset = regression.design(standardisation[:, rows], own_static, series, own_weather)
+        by_place = np.array(coefficients[:, rows], dtype=np.float32, order="C").reshape(len(coefficients), -1)
+        return function((by_place, design, offset, regression.form), *extra).reshape(-1, *own_weather[-1].shape)
+
+    n_rows = weather[-1].shape[1]
+    height = max(1, n_rows * _CASES_AT_ONCE // max(weather[-1].size, 1)) if in_bands else n_rows
+    if height >= n_rows:
+        return on_rows(slice(None))
+    out = None
+    for top in range(0, n_rows, height):
+        rows = slice(top, top + height)
+        band = on_rows(rows)
+        if out is None:
+            out = np.empty((len(band), *weather[-1].shape), band.dtype)
+        out[:, :, rows] = band
+    assert out is not None
+    return out
 
 
 def _answer(
