@@ -180,15 +180,15 @@ class Ledger:
                 (self.folder / name).unlink(missing_ok=True)
 
 
-def put(scratch: Path, content: bytes | memoryview) -> str:
-    """Store a file in a ledger's scratch folder, and return the name for `Ledger.commit`. Workers call this.
+def put(scratch: Path, *parts: bytes | memoryview) -> str:
+    """Store the parts as one file in a ledger's scratch folder, and return the name for `Ledger.commit`.
 
-    It makes no folder, so a task that outlives its run fails and leaves nothing behind.
+    Workers call this. It makes no folder, so a task that outlives its run fails and leaves nothing behind.
     """
     name = uuid.uuid4().hex
     try:
         with (scratch / name).open("wb") as file:
-            file.write(content)
+            file.writelines(parts)
             file.flush()
             os.fsync(file.fileno())
     except FileNotFoundError:
