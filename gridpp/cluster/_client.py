@@ -16,8 +16,13 @@ from gridpp.cluster._embedded import embedded
 from gridpp.cluster._watch import explaining_failures
 
 _TIMEOUT_SECONDS = 5
-#: A model travels in the graph, since scattered data would be lost with the worker that holds it.
-_CONFIG = {"distributed.admin.large-graph-warning-threshold": "1GB"}
+_CONFIG = {
+    # A model travels in the graph, since scattered data would be lost with the worker that holds it.
+    "distributed.admin.large-graph-warning-threshold": "1GB",
+    # Dask's sampling profiler and its frequent checks of the event loop would take 4 % of every process's core.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
 _HUNG_UP = (ssl.SSLError, ConnectionResetError, BrokenPipeError)
 _TLS_FILES = {
     "tls_ca_file": "DASK_DISTRIBUTED__COMM__TLS__CA_FILE",
