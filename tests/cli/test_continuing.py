@@ -158,10 +158,10 @@ def test_a_job_of_one_span_stores_no_draws_and_can_still_gain_years(cluster, arc
 
 def test_a_damaged_checkpoint_is_not_used(cluster, archive):
     cluster.stop(climate)
-    content = bytearray((path := Path("out.nc.partial/data/totals/0-0-1.npz")).read_bytes())
+    content = bytearray((path := Path("out.nc.partial/data/totals/0-0-1.npy")).read_bytes())
     content[len(content) // 2] ^= 1
     path.write_bytes(content)
-    with pytest.raises(gridpp.InputError, match=r"0-0-1\.npz: this record of earlier work cannot be read"):
+    with pytest.raises(gridpp.InputError, match=r"0-0-1\.npy: this record of earlier work cannot be read"):
         climate()
 
 

@@ -87,15 +87,14 @@ class Accumulator:
 
         Args:
             years: The years to add.
-            earlier: The totals of the group's earlier years, or None if there are none.
+            earlier: The totals of the group's earlier years, or None if there are none. They are changed in place.
             weather: The inputs at the steps of `years`, each over (step, place).
             series: `ClimatologyPlan.series` at the same steps.
             by_place: The draws of the coefficients and then `ClimatologyPlan.static`, each over (component, place).
         """
         draws, standardisation, *static = by_place
         draws = np.ascontiguousarray(draws).reshape(len(self.regression.columns), -1, draws.shape[1])
-        # The kernel adds in place, and a task must leave its inputs alone.
-        totals = None if earlier is None else Totals(*map(np.array, earlier))
+        totals = earlier
         for edges in years.month_edges:
             days = slice(edges[0], edges[-1])
             year_series = [values[days] for values in series]

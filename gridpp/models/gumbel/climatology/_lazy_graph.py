@@ -200,7 +200,9 @@ def _add_years(
     """Add years to the totals of one tile of a stripe. After the group's last years, return the summary instead."""
     tile_by_place = [values.reshape(len(values), -1)[:, tile] for values in by_place]
     tile_weather = [values[:, tile] for values in weather]
-    totals = accumulator.add(years, earlier, tile_weather, series, tile_by_place)
+    # The totals are continued in place, and a task must leave its inputs alone.
+    own_copy = None if earlier is None else Totals(*map(np.array, earlier))
+    totals = accumulator.add(years, own_copy, tile_weather, series, tile_by_place)
     return accumulator.summary(years, totals) if years.is_last else totals
 
 

@@ -5,10 +5,8 @@ only span and they are small. A span that leaves a group unfinished writes each 
 continue. A span that ends a group writes the region's summary.
 """
 
-import io
 import shutil
 import uuid
-import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -24,14 +22,15 @@ import xarray as xr
 from dask.delayed import Delayed
 from dask.typing import Key
 
-from gridpp._errors import InputError, warn
+from gridpp._errors import warn
 from gridpp._limits import bytes_text
 from gridpp.io._output import digest
 from gridpp.models.gumbel.climatology._accumulator import Accumulator, ClimatologyPlan, Graph
+from gridpp.models.gumbel.climatology._array_files import FILE_LAYOUT, load_arrays, save_arrays
 from gridpp.models.gumbel.climatology._units import InputReader, Span, areas_of, region_chunks, spans_of, steps_of
 from gridpp.models.gumbel.kernels._yearly_sums import Totals
 from gridpp.models.gumbel.predict._design import Blocks
-from gridpp.resume._ledger import Ledger, put
+from gridpp.resume._ledger import Ledger
 
 #: So many tiles under way for each thread hide the reading of one small unit behind the work on others.
 _TILES_PER_THREAD = 8
@@ -89,6 +88,7 @@ class ResumableClimatology:
         layout = [region_chunks(self._plan), [area.tile_rows for area in self._areas]]
         # Stored summaries do not name their rows, so those of a release with other variables must not be continued.
         own = {"grid": grid, "chunks": layout, "output variables": self._plan.accumulator.rows}
+        own["formats of the stored totals"] = FILE_LAYOUT
         self._ledger.begin("climatology", {**fingerprint, **own}, len(self.units))
         names = {str(unit) for unit in self.units}
         if not names.issuperset(self._ledger.finished):
@@ -296,14 +296,14 @@ class _TileWork:
             first_step = days.stop
             earlier = None
             if not years.is_first:
-                earlier = Totals(*_load(self.data / _totals_file(self.unit.span - 1, self.unit.area, tile)))
+                earlier = Totals(*load_arrays(self.data / _totals_file(self.unit.span - 1, self.unit.area, tile)))
             group_weather = [values[days] for values in weather]
             group_series = [values[days] for values in series]
             totals = self.accumulator.add(years, earlier, group_weather, group_series, by_place)
             if years.is_last:
                 summaries[group] = self.accumulator.summary(years, totals)
             else:
-                outcome.files[_totals_file(self.unit.span, self.unit.area, tile)] = _save(self.scratch, totals)
+                outcome.files[_totals_file(self.unit.span, self.unit.area, tile)] = save_arrays(self.scratch, totals)
         return outcome, summaries
 
     def _draws(self, tile: int, draws: _TileDraws) -> np.ndarray:
@@ -313,7 +313,7 @@ class _TileWork:
         file = _draws_file(self.unit.area, tile)
         # The files of this unit are not committed yet.
         path = self.data / file if draws is None else self.scratch / draws.files[file]
-        return _load(path)[0]
+        return load_arrays(path)[0]
 
 
 def _join_tiles(area: int, shape: tuple[int, ...], scratch: Path, tiles: list[_TileResult]) -> _Outcome:
@@ -325,54 +325,38 @@ def _join_tiles(area: int, shape: tuple[int, ...], scratch: Path, tiles: list[_T
         files.update(outcome.files)
     for group in summaries_by_tile[0]:
         summary = np.concatenate([summaries[group] for summaries in summaries_by_tile], axis=1)
-        files[_summary_file(group, area)] = _save(scratch, [summary.reshape(1, -1, *shape)])
+        files[_summary_file(group, area)] = save_arrays(scratch, [summary.reshape(1, -1, *shape)])
     return _Outcome(digest([outcome.checksum for outcome in outcomes]), files)
 
 
 def _keep_draws(scratch: Path | None, are_input: bool, file: str, draws: np.ndarray) -> _Outcome:
     """Store a tile's draws if there is a `scratch` folder, and take their checksum if they are an input."""
     checksum = _checksum([draws]) if are_input else ""
-    files = {} if scratch is None else {file: _save(scratch, [draws])}
+    files = {} if scratch is None else {file: save_arrays(scratch, [draws])}
     return _Outcome(checksum, files)
 
 
 def _draws_file(area: int, tile: int) -> str:
-    return f"draws/{area}-{tile}.npz"
+    return f"draws/{area}-{tile}.npy"
 
 
 def _totals_file(span: int, area: int, tile: int) -> str:
-    return f"totals/{span}-{area}-{tile}.npz"
+    return f"totals/{span}-{area}-{tile}.npy"
 
 
 def _summary_file(group: int, area: int) -> str:
-    return f"rows/{group}-{area}.npz"
+    return f"rows/{group}-{area}.npy"
 
 
 def _checksum(arrays: Blocks) -> str:
     checksum = sha256()
     for values in arrays:
         # NaN has many bit patterns, which must all count alike.
-        checksum.update(np.ascontiguousarray(np.where(np.isnan(values), np.nan, values)).data)
+        is_missing = np.isnan(values)
+        canonical = np.where(is_missing, np.nan, values) if is_missing.any() else values
+        checksum.update(np.ascontiguousarray(canonical).data)
     return checksum.hexdigest()
 
 
-def _save(scratch: Path, arrays: Blocks) -> str:
-    """Write the arrays to a new file in the ledger's scratch folder, and return its name."""
-    content = io.BytesIO()
-    np.savez(content, *arrays)
-    return put(scratch, content.getbuffer())
-
-
-def _load(path: Path) -> list[np.ndarray]:
-    try:
-        with path.open("rb") as file, np.load(file) as stored:
-            return list(stored.values())
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"{path}: this record of earlier work cannot be read ({error}). If every worker sees the folder "
-            f"{path.parents[2]}, it is damaged: delete it to start again."
-        ) from error
-
-
 def _load_summary(path: Path) -> np.ndarray:
-    return _load(path)[0]
+    return load_arrays(path)[0]
