@@ -39,7 +39,6 @@ CLAIMS = [
     Claim("chance", lambda hazard: -np.expm1(-hazard), 0, LARGEST, 1e-5),
     Claim("log", np.log, SMALLEST_NORMAL, LARGEST, 5e-7),
     Claim("log1p", np.log1p, 0, LARGEST, 5e-7),
-    Claim("log1p_near_zero", np.log1p, 0, 0.1, 3e-4),
 ]
 each_claim = pytest.mark.parametrize("claim", CLAIMS, ids=lambda claim: f"{claim.name} to {claim.high:.2g}")
 
@@ -143,9 +142,8 @@ def test_the_logarithm_is_finite_beyond_its_range(call):
     assert_allclose(call("log", [0, SMALLEST_NORMAL / 100, np.inf]), [-88, -88, 89], atol=0.5)
 
 
-@pytest.mark.parametrize("name", ["expm1_near_zero", "log1p_near_zero"])
-def test_the_plain_series_keep_a_nan(name, call):
-    assert np.isnan(call(name, NANS)).all()
+def test_the_plain_series_keeps_a_nan(call):
+    assert np.isnan(call("expm1_near_zero", NANS)).all()
 
 
 @pytest.mark.parametrize(("name", "expected"), [("exp", np.exp(-80)), ("expm1", -1), ("chance", 1)])

@@ -1,7 +1,7 @@
 """Elementary functions in single precision, for loops that need speed more than digits.
 
 A vector holds twice as many float32 numbers as the float64 numbers of `gridpp._simd`. Arguments must be float32, and
-all stated errors are relative. Unlike in `gridpp._simd`, a NaN survives only the two `near_zero` functions, so callers
+all stated errors are relative. Unlike in `gridpp._simd`, a NaN survives only `expm1_near_zero`, so callers
 must deal with missing values first.
 """
 
@@ -150,9 +150,3 @@ def log1p(x: float32) -> float32:
     # For k = 0, m − 1 is x itself, which still has the digits that the sum 1 + x has lost.
     above_one = mantissa - float32(1) if exponent > float32(0) else x
     return _log_of_parts(exponent, above_one)
-
-
-@inlined
-def log1p_near_zero(x: float32) -> float32:
-    """Return log(1 + x) for 0 ≤ x ≤ 0.1, to 3e-4, from the Taylor series up to x³."""
-    return x + x * x * (float32(-0.5) + x * float32(1 / 3))
