@@ -193,16 +193,18 @@ class ResumableClimatology:
         token = uuid.uuid4().hex
         graph: Graph = dict(series.dask)
         draws = self._add_draws(unit, only_read, token, graph)
-        static = [area.add_tiles(values[:, *area.region], graph) for values in plan.static]
+        static = [area.add_whole(values, graph) for values in plan.static]
 
         work = f"span-{token}"
-        graph[work] = _TileWork(plan.accumulator, span, unit, len(plan.cases.harmonics), ledger.data, ledger.scratch)
+        n_harmonics = len(plan.cases.harmonics)
+        graph[work] = _TileWork(
+            plan.accumulator, span, unit, area.tile_windows, n_harmonics, ledger.data, ledger.scratch
+        )
         method = _TileWork.check if only_read else _TileWork.add
         tile_keys = []
         for tile, weather in enumerate(self._reader.add_weather(span, area, graph)):
             key = (f"accumulate-{token}", tile)
-            tile_static = [keys[tile] for keys in static]
-            graph[key] = (method, work, tile, draws[tile], list(weather), series.key, tile_static)
+            graph[key] = (method, work, tile, draws[tile], list(weather), series.key, list(static))
             tile_keys.append(key)
 
         last = f"close-{token}"
@@ -257,13 +259,14 @@ class ResumableClimatology:
 class _TileWork:
     """What the tasks of all tiles of one unit share. Each task calls either `check` or `add`.
 
-    Both methods take the tile's number, its `_TileDraws`, and its blocks of the weather, of `ClimatologyPlan.series`
-    and of `ClimatologyPlan.static`.
+    Both methods take the tile's number, its `_TileDraws`, its blocks of the weather, `ClimatologyPlan.series`, and
+    the whole region's `ClimatologyPlan.static`.
 
     Attributes:
         accumulator: What adds up the days.
         span: The years to add.
         unit: The unit that the tiles belong to.
+        windows: Each tile's window on the region's rows.
         n_harmonics: The number of harmonics with which the series begin.
         data: The ledger's folder of the files of finished units.
         scratch: The ledger's folder for new files.
@@ -272,6 +275,7 @@ class _TileWork:
     accumulator: Accumulator
     span: Span
     unit: Unit
+    windows: list[slice]
     n_harmonics: int
     data: Path
     scratch: Path
@@ -287,7 +291,8 @@ class _TileWork:
     def add(self, tile: int, draws: _TileDraws, weather: Blocks, series: Blocks, static: Blocks) -> _TileResult:
         """Add the span to a tile's totals. Summarise each group that ends, and store the totals of one that goes on."""
         outcome, summaries = self.check(tile, draws, weather, series, static)
-        by_place = [values.reshape(len(values), -1) for values in (self._draws(tile, draws), *static)]
+        tile_static = [values[:, self.windows[tile]] for values in static]
+        by_place = [values.reshape(len(values), -1) for values in (self._draws(tile, draws), *tile_static)]
         weather = [values.reshape(len(values), -1) for values in weather]
 
         first_step = 0

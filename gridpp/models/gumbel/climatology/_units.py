@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise, product
+from itertools import accumulate, pairwise, product
 from math import prod
 
 import dask.array as da
@@ -64,12 +64,50 @@ class Area:
     def shape(self) -> tuple[int, ...]:
         return tuple(window.stop - window.start for window in self.region)
 
+    @property
+    def tile_windows(self) -> list[slice]:
+        """Each tile's window on the region's rows."""
+        return _windows(self.tile_rows)
+
+    def add_whole(self, values: da.Array, graph: Graph) -> Key:
+        """Add the tasks that join an array over (anything, *all places) within the region, and return its key."""
+        [key] = self._add_bands(values[:, *self.region], (self.shape[0],), graph)
+        return key
+
     def add_tiles(self, values: da.Array, graph: Graph) -> list[Key]:
         """Add the tasks that cut an array over (anything, *the region's places) into tiles, and return their keys."""
-        chunks = (-1, self.tile_rows, *self.shape[1:])
-        tiled = values.rechunk(chunks, block_size_limit=_BLOCK_BYTES, method="tasks")
-        graph.update(tiled.dask)
-        return list(flatten(tiled.__dask_keys__()))
+        return self._add_bands(values, self.tile_rows, graph)
+
+    def add_tiles_of_maps(self, values: da.Array, graph: Graph) -> list[Key]:
+        """Do as `add_tiles`, for an array whose chunks are whole maps of the region.
+
+        The maps first become a few large bands, since cutting each chunk into all tiles takes three times the tasks.
+        """
+        tile_bytes = values.nbytes * max(self.tile_rows) // self.shape[0]
+        edges = even_edges(len(self.tile_rows), _BLOCK_BYTES // tile_bytes)
+        tile_rows_by_band = [self.tile_rows[first:stop] for first, stop in pairwise(edges)]
+        bands = self._add_bands(values, tuple(map(sum, tile_rows_by_band)), graph)
+        name = f"tile-{uuid.uuid4().hex}"
+        keys: list[Key] = []
+        for band, tile_rows in zip(bands, tile_rows_by_band, strict=True):
+            for window in _windows(tile_rows):
+                keys.append((name, len(keys)))
+                graph[keys[-1]] = (partial(_copy_rows, window), band)
+        return keys
+
+    def _add_bands(self, values: da.Array, heights: tuple[int, ...], graph: Graph) -> list[Key]:
+        banded = values.rechunk((-1, heights, *self.shape[1:]), block_size_limit=_BLOCK_BYTES, method="tasks")
+        graph.update(banded.dask)
+        return list(flatten(banded.__dask_keys__()))
+
+
+def _windows(lengths: tuple[int, ...]) -> list[slice]:
+    return [slice(start, stop) for start, stop in pairwise(accumulate(lengths, initial=0))]
+
+
+def _copy_rows(window: slice, band: np.ndarray) -> np.ndarray:
+    """Return some rows of a band as a copy, because a view would keep the whole band in memory."""
+    return band[:, window].copy()
 
 
 def spans_of(groups: list[Group]) -> list[Span]:
@@ -146,7 +184,7 @@ class InputReader:
         """Add the tasks that read a unit's weather. Return, for each tile, each input's key over (step, *places)."""
         steps = steps_of(span)
         parts = [self._part(values, steps, area.chunk, area.within_chunk, area.shape) for values in self._weather]
-        tiles_by_input = [area.add_tiles(part, graph) for part in parts]
+        tiles_by_input = [area.add_tiles_of_maps(part, graph) for part in parts]
         return list(zip(*tiles_by_input, strict=True))
 
     def series(self, span: Span) -> Delayed:
