@@ -19,8 +19,9 @@ from gridpp.models.gumbel.predict._coefficients import kriging_positions, with_p
 from gridpp.models.gumbel.predict._sites import Sites, draws_at, suits_single_precision
 from gridpp.spatial._kernels import embed
 
-#: The most places that one task kriges to, unless a single row of the grid has more.
-_PLACES_PER_TASK = 2500
+#: The most places that one task kriges to, unless a single row of the grid has more. Each task factorises
+#: the stations' covariances anew, which takes as long as kriging to a thousand places.
+_PLACES_PER_TASK = 5000
 #: The most values that one task draws, counting every draw of every coefficient at every place.
 _VALUES_PER_TASK = 20_000_000
 #: The most kriging weights that are in memory at once. Each posterior row has about as many as pairs of stations.

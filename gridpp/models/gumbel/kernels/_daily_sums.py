@@ -40,8 +40,8 @@ _N_GROUPS = _STEPS.size
 SPEEDS = np.cumsum(np.repeat(_STEPS, 4))
 N_SPEEDS = SPEEDS.size
 
-#: The flat array `days` holds μ over (day, lane). From this offset on it holds log σ in the same way, which the loops
-#: replace by the *rate* log₂ e / σ. The hazard is then 2 to the *power* (μ − u) × rate.
+#: The flat array `days` holds μ over (day, lane). From this offset on it holds log σ in the same way. The loops
+#: replace log σ by the *rate* log₂ e / σ, and μ by μ × rate. The hazard is 2 to the *power* μ × rate − u × rate.
 RATE = (MOST_DAYS + 1) * LANES
 DAYS_SIZE = 2 * RATE
 
@@ -115,13 +115,13 @@ def add_days(
                 _clear_series(own_work)
                 continue
             day = days[(first_day + slot) * LANES :]
-            extremes = _set_rate_and_add_mean(day, series, sums)
+            extremes = _transform_and_add_mean(day, series, sums)
             _start_series(day, series.tail, first_group, own_work, excesses)
             _add_censoring_gain(day, extremes, series, work, sums)
             for j in range(thresholds.size):
                 _add_exceedance(day, extremes, series, thresholds[j], work, sums[(1 + j) * LANES :])
-            additive_speed = max(additive_speed, extremes.location + _ADDITIVE_SCALES * extremes.scale)
-            negligible_speed = max(negligible_speed, extremes.location + _NEGLIGIBLE_SCALES * extremes.scale)
+            additive_speed = max(additive_speed, _speed_above(extremes, _ADDITIVE_SCALES))
+            negligible_speed = max(negligible_speed, _speed_above(extremes, _NEGLIGIBLE_SCALES))
 
         _join_block(work, series.tail, first_group, additive_speed, negligible_speed, excesses)
         while first_group < _N_GROUPS - 1 and _is_certain(excesses[(4 * first_group + 3) * LANES :], series):
@@ -161,8 +161,14 @@ def _smaller(x: float32, limit: float32) -> float32:
 
 
 @inlined
-def _set_rate_and_add_mean(day: np.ndarray, series: ResidualSeries, means: np.ndarray) -> _Extremes:
-    """Replace a day's log σ by its rate, add its uncensored mean to each lane of `means`, and return its extremes."""
+def _speed_above(extremes: _Extremes, scales: float) -> float:
+    """Return a speed in m/s that is at least so many scales above the location in all lanes."""
+    return float(extremes.location + scales * extremes.scale)
+
+
+@inlined
+def _transform_and_add_mean(day: np.ndarray, series: ResidualSeries, means: np.ndarray) -> _Extremes:
+    """Transform a day as `RATE` describes, add its uncensored mean to each lane of `means`, and return its extremes."""
     for k in range(LANES):
         day[RATE + k] = _LOG2_E * exp2(_smaller(-_LOG2_E * day[RATE + k], _GREATEST_POWER))
     location = int32(0)
@@ -173,7 +179,8 @@ def _set_rate_and_add_mean(day: np.ndarray, series: ResidualSeries, means: np.nd
         means[k] += day[k] + series.mean * own_scale
         location = max(location, float32(day[k]).view(int32))
         scale = max(scale, float32(own_scale).view(int32))
-        power = min(power, float32(day[k] * day[RATE + k]).view(int32))
+        day[k] *= day[RATE + k]
+        power = min(power, float32(day[k]).view(int32))
     return _Extremes(int32(location).view(float32), int32(scale).view(float32), int32(power).view(float32) / _LOG2_E)
 
 
@@ -188,14 +195,14 @@ def _add_censoring_gain(
         slope = float32(2) / (series.greatest_ratio - float32(LEAST_RATIO))
         intercept = float32(1) - slope * series.greatest_ratio
         for k in range(LANES):
-            t = _smaller(day[k] * day[RATE + k] * (slope / _LOG2_E) + intercept, float32(1))
+            t = _smaller(day[k] * (slope / _LOG2_E) + intercept, float32(1))
             means[k] += _censoring_gain(t, series) * (_LOG2_E / day[RATE + k])
         return
 
     table = series.gain_table
     last = float32(table.size - 2)
     for k in range(LANES):
-        position = (day[k] * day[RATE + k] / _LOG2_E + float32(TABLE_REACH)) * float32(ENTRIES_PER_UNIT)
+        position = (day[k] / _LOG2_E + float32(TABLE_REACH)) * float32(ENTRIES_PER_UNIT)
         position = position if position < last else last
         # Below the table, its first interval is extrapolated.
         j = np.uint32(position if position > float32(0) else float32(0))
@@ -219,27 +226,27 @@ def _add_exceedance(
     day: np.ndarray, extremes: _Extremes, series: ResidualSeries, u: float32, work: np.ndarray, sums: np.ndarray
 ) -> None:
     """Add a day's P(gust > u) to each lane of `sums`. The further u lies above the location, the less that costs."""
-    if u >= extremes.location + _LINEAR_SCALES * extremes.scale:
+    if u >= _speed_above(extremes, _LINEAR_SCALES):
         for k in range(LANES):
-            sums[k] += exp2((day[k] - u) * day[RATE + k])
+            sums[k] += exp2(day[k] - u * day[RATE + k])
         return
-    if u >= extremes.location + _QUADRATIC_SCALES * extremes.scale:
+    if u >= _speed_above(extremes, _QUADRATIC_SCALES):
         curvature = float32(-0.5) * (float32(1) + series.tail)
         for k in range(LANES):
-            hazard = exp2((day[k] - u) * day[RATE + k])
+            hazard = exp2(day[k] - u * day[RATE + k])
             sums[k] += hazard * (float32(1) + curvature * hazard)
         return
 
     spare = work[_SPARE:]
     if u >= extremes.location:
         for k in range(LANES):
-            spare[k] = exp2((day[k] - u) * day[RATE + k])
+            spare[k] = exp2(day[k] - u * day[RATE + k])
         for k in range(LANES):
             sums[k] += _small_exceedance(spare[k], series)
         return
 
     for k in range(LANES):
-        spare[k] = series.tail * exp2(_smaller((day[k] - u) * day[RATE + k], _GREATEST_POWER))
+        spare[k] = series.tail * exp2(_smaller(day[k] - u * day[RATE + k], _GREATEST_POWER))
     _excesses_to_exceedances(spare, float32(1) / series.tail)
     for k in range(LANES):
         sums[k] += spare[k]
@@ -281,7 +288,7 @@ def _start_series(day: np.ndarray, tail: float32, group: int, own_work: np.ndarr
     start = float32(SPEEDS[4 * group]) - step
     overflows = int32(0)
     for k in range(LANES):
-        power = (day[k] - start) * day[RATE + k]
+        power = day[k] - start * day[RATE + k]
         overflows = int32(overflows | int32(power > _GREATEST_POWER))
         own_work[_EXCESS + k] = tail * exp2(power)
         own_work[_RATIO + k] = exp2(-step * day[RATE + k])
@@ -293,7 +300,7 @@ def _start_series(day: np.ndarray, tail: float32, group: int, own_work: np.ndarr
         row = excesses[speed * LANES :]
         u = float32(SPEEDS[speed])
         for k in range(LANES):
-            power = _smaller((day[k] - u) * day[RATE + k], _GREATEST_POWER)
+            power = _smaller(day[k] - u * day[RATE + k], _GREATEST_POWER)
             row[k] = joined(row[k], tail * exp2(power))
 
 
