@@ -52,7 +52,8 @@ def display(label: str, total: int | None = None, before: int = 0) -> Iterator[S
         note = TextColumn("{task.fields[note]}", markup=False)
         columns = name, BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), note
         with Bars(*columns, console=console, redirect_stdout=False) as bars:
-            task = bars.add_task(label, total=1, completed=share_before, note="")
+            task = bars.add_task(label, total=1, note="")
+            bars.update(task, completed=share_before)
             latest_count = ""
 
             def draw(progress: Progress, done: int) -> None:

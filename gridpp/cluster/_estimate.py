@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from distributed import Client, Future, Scheduler
 
-#: A task is guessed to take this long until one of its kind has finished.
-_GUESSED_SECONDS = 0.5
+#: A task is guessed to take this long until one of its kind has finished. Most kinds only move data about.
+_GUESSED_SECONDS = 0.1
 #: In a task that takes longer than this, the loading and compiling of code matter little.
 _LONG_SECONDS = 60
 #: The latest tasks of a kind are this share of its finished ones, but at least so many for each thread.
@@ -21,9 +21,9 @@ _LATEST_PER_THREAD = 4
 #: A running task counts as done up to this share of the usual time.
 _MOST_CREDIT = 0.9
 #: No time is estimated while more than this share of the work that the scheduler has been given is a guess.
-_MOST_GUESSED = 0.5
+_MOST_GUESSED = 0.2
 #: The guessed work is then added so many times more, lest the share that is done run ahead.
-_CAUTION = 2
+_CAUTION = 5
 
 
 class Tasks(NamedTuple):

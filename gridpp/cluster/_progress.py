@@ -15,8 +15,9 @@ from gridpp.cluster._estimate import Estimator, Progress, ask_scheduler
 from gridpp.cluster._watch import Watch, explaining_failures
 
 _POLL_SECONDS = 0.25
-#: The scheduler is asked for its tasks at most this often.
-_ASK_SECONDS = 0.5
+#: The scheduler logs each question about its tasks. They are a fiftieth of the elapsed time apart, within these limits.
+_LEAST_ASK_SECONDS = 0.5
+_MOST_ASK_SECONDS = 30
 _FAILED = ("error", "cancelled")
 
 Name = TypeVar("Name")
@@ -141,7 +142,8 @@ class _Gauge:
 
     def read(self, threads: int, finished: float, flying: Mapping[Future, float]) -> Progress:
         """Return the progress, given the share of the job that is `finished` and that of each future under way."""
-        if time.monotonic() - self._asked < _ASK_SECONDS:
+        interval = min(max((self._asked - self._started) / 50, _LEAST_ASK_SECONDS), _MOST_ASK_SECONDS)
+        if time.monotonic() - self._asked < interval:
             return self._progress
         tasks, has_arrived = ask_scheduler(self._client, list(flying))
         self._asked = time.monotonic()

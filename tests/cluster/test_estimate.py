@@ -73,6 +73,13 @@ def test_the_estimate_is_near_the_truth_from_early_on(units, sizes, start_up):
             assert progress.seconds_left == pytest.approx(truth, rel=0.25, abs=0.03 * whole)
 
 
+def test_many_trivial_tasks_at_the_end_inflate_the_estimate_only_a_little():
+    results = estimates([[("read", 60, 1.5), ("join", 80, 0.001)]], [1], 0)
+    whole = results[0][0]
+    for truth, progress in results[40:]:
+        assert progress.seconds_left == pytest.approx(truth, abs=0.2 * whole)
+
+
 def test_a_long_task_of_unknown_length_gets_no_estimate():
     for _, progress in estimates([[("prepare", 10, 0.5), ("fit", 2, 600)]], [1], 0)[:130]:
         assert progress.seconds_left is None
