@@ -8,7 +8,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-import dask
 from distributed import Client, LocalCluster
 
 from gridpp._collector import collect_less
@@ -18,8 +17,6 @@ from gridpp.cluster._resources import default_workers, usable_memory
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Under Dask's own setting, glibc hands every array back to the system, and page faults slow fits and forecasts.
 _ENVIRONMENT = _ONE_THREAD | {"MALLOC_TRIM_THRESHOLD_": str(128 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20)}
-#: Dask's profiler would interrupt each process a hundred times a second.
-_WITHOUT_PROFILER = {"distributed.worker.profile.enabled": False}
 _PR_SET_PDEATHSIG = 1
 
 
@@ -32,7 +29,6 @@ def embedded(workers: int | None) -> Iterator[Client]:
         stack.callback(_restore, {name: os.environ.get(name) for name in _ENVIRONMENT})
         # These are read as a worker starts, and Dask's own defaults yield to the user's environment.
         os.environ.update(_ENVIRONMENT)
-        stack.enter_context(dask.config.set(_WITHOUT_PROFILER))
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
