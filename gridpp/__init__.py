@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gridpp.cluster._client import connect
     from gridpp.demo._examples import example
     from gridpp.forecast._forecast import Forecast
+    from gridpp.io._nearest import nearest
     from gridpp.io._output import write
     from gridpp.io.archives._archive import open_archive
     from gridpp.io.stations._maxima import annual_maxima
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
     from gridpp.models.gumbel._transforms import Transform
     from gridpp.models.maxstable._spec import MaxStableSpec
     from gridpp.plot._maps import plot_map
+    from gridpp.plot._places import plot_place
+    from gridpp.render._regions import regions
 
 __all__ = [
     "AngularSpec",
@@ -58,11 +61,14 @@ __all__ = [
     "fit",
     "jobs",
     "load",
+    "nearest",
     "open_archive",
     "plot_map",
+    "plot_place",
     "preset",
     "pymc_model",
     "read_stations",
+    "regions",
     "rolling",
     "verify",
     "write",
@@ -89,6 +95,9 @@ _HOMES = {
     "models.angular._spec": ("AngularSpec",),
     "models.dynamic._spec": ("DynamicSpec",),
     "plot._maps": ("plot_map",),
+    "plot._places": ("plot_place",),
+    "render._regions": ("regions",),
+    "io._nearest": ("nearest",),
     "forecast._forecast": ("Forecast",),
 }
 

@@ -26,6 +26,8 @@ from gridpp.observations._cleaning import faults_in_words
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from gridpp.io.stations._places import Places
+
 
 class Model:
     """A fitted model of any family. `fit` and `load` make one, and printing it shows its parameters."""
@@ -45,13 +47,13 @@ class Model:
         Raises:
             InputError: If the model is not sampled. Such a model has only `parameters`.
         """
-        return self._labelled(self._posterior.draws)
+        return self._labelled(self._posterior.shown_draws)
 
     @property
     def parameters(self) -> xr.Dataset:
         """A copy of the estimates. Those of a sampled model are its posterior means."""
         if self._fitted.draws:
-            return self._labelled(self._fitted.draws.mean(("chain", "draw")))
+            return self._labelled(self._fitted.shown_draws.mean(("chain", "draw")))
         return self._labelled(self._fitted.parameters)
 
     @property
@@ -87,6 +89,7 @@ class Model:
         surroundings: Sources | None = None,
         history: Sources | None = None,
         unresolved_km: float | None = None,
+        at: "Places | None" = None,
     ) -> Forecast:
         """Return the predictive distribution at every time and place of the input, without computing it.
 
@@ -109,6 +112,10 @@ class Model:
             unresolved_km: For the members of a Gumbel model, the correlation length in km of what the stations are too
                 far apart to resolve. At 0, that part is independent between places. By default it is the
                 specification's. No place's own distribution depends on it.
+            at: Places to predict for, in place of the archive's cells: (lon, lat) or (lon, lat, elevation), a list of
+                those, the file of a station list or table, or a DataFrame with these columns. Each place gets the
+                weather of its nearest cell, and that cell's height unless it has its own. The result lies over
+                `station`. A place outside the archive is named in a warning, and left out.
 
         Returns:
             A lazy `Forecast`, whose methods give means, quantiles, probabilities, members and climatologies.
@@ -124,7 +131,7 @@ class Model:
             ('time', 'rlat', 'rlon')
         """
         given = PredictArguments(
-            data, grid, fields, observations, terrain, own_sites, surroundings, history, unresolved_km
+            data, grid, fields, observations, terrain, own_sites, surroundings, history, unresolved_km, at
         )
         return self._predict(given)
 

@@ -1,11 +1,11 @@
 """The `climatology` command."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from gridpp.cli._options import (
+    At,
     Crop,
     Fields,
     Grid,
@@ -29,6 +29,7 @@ def climatology(
     model: ModelFile,
     inputs: Inputs,
     output: Output,
+    at: At = None,
     grid: Grid = None,
     name: Name = None,
     crop: Crop = None,
@@ -43,8 +44,9 @@ def climatology(
     return_period: Annotated[
         list[float] | None, Option(metavar="YEARS", help="Repeat for more. [default: 2, 5, 10, 50]")
     ] = None,
-    by: Annotated[str | None, Option(help="month, season or year. [default: the whole period]")] = None,
+    by: Annotated[str | None, Option(help="month, season, or year with its trend. [default: the whole period]")] = None,
     months: Annotated[str | None, Option(help="Such as 5-10 or 11-3. [default: the model's]")] = None,
+    years: Annotated[str | None, Option(help="A reference period, such as 1991-2020. [default: all]")] = None,
     classes: Annotated[str | None, Option(help="Add maps of classes: beaufort or warning.")] = None,
     draws: Annotated[int | None, Option(min=1, help="Draws of the coefficients. [default: 128, or all fields]")] = None,
     seed: Seed = 0,
@@ -56,9 +58,9 @@ def climatology(
 
     Example: gridpp climatology model.nc rea6/ --grid grid.nc --return-period 10 -o climate.zarr
     """
-    from gridpp.jobs._climatology import warn_of_gaps, write_climatology
+    from gridpp.jobs._climatology import write_climatology
 
-    has_written = write_climatology(
+    write_climatology(
         model,
         inputs,
         parse_reading(grid, name, crop, input_member),
@@ -67,10 +69,12 @@ def climatology(
         terrain=terrain,
         own_sites=own_sites,
         surroundings=surroundings or [],
+        at=at or [],
         thresholds=threshold or None,
         return_periods=return_period or None,
         by=by,
         months=months,
+        years=years,
         classes=classes,
         draws=draws,
         seed=seed,
@@ -78,15 +82,3 @@ def climatology(
         scheduler=scheduler,
         overwrite=overwrite,
     )
-    if has_written:
-        print(f"Wrote {output}")
-        _print_period(output)
-        warn_of_gaps(output)
-
-
-def _print_period(path: Path) -> None:
-    """Say which years, months and hours a stored climatology stands for."""
-    from gridpp.io._output import read_attrs
-
-    attrs = read_attrs(path)
-    print(f"It stands for years {attrs['years']}, months {attrs['months']}, hours {attrs['hours']}")

@@ -27,6 +27,7 @@ _STEPS = {
     "krige": "fields.zarr",
     "predict": "predictions.zarr",
     "climatology": "climatology.zarr",
+    "regions": "regions.csv",
     "rolling": "rolling.nc",
     "crossval": "forecasts.nc",
     "verify": None,
@@ -150,7 +151,8 @@ def _implied(name: str, job: Mapping[str, object], own: _Settings, earlier: list
     if len(tables) > 1:
         implied["test"] = tables[1]
     implied["forecasts"] = written["crossval"] or written["rolling"]
-    on_grids = [*written["krige"], *written["predict"], *written["climatology"]]
+    results = [step for step in earlier if step.name in ("krige", "predict", "climatology")]
+    on_grids = [str(step.settings["output"]) for step in results if "at" not in step.settings]
     if on_grids:
         implied["path"] = on_grids[-1]
 
@@ -185,7 +187,7 @@ def _command_line(settings: _Settings, parameters: dict[str, _Parameter], label:
     positional = []
     for key, parameter in parameters.items():
         value = settings.get(key, [])
-        words = as_words(value)
+        words = _place_words(value) if key == "at" else as_words(value)
         if not words and parameter.required:
             raise InputError(f"{label} needs {key}, which no earlier step or shared setting supplies.")
         takes_one_value = not parameter.multiple and parameter.nargs == 1
@@ -210,6 +212,14 @@ def as_words(value: object) -> list[str]:
     for name, values in value.items():
         words += [f"{name}={each}" for each in as_list(values)]
     return words
+
+
+def _place_words(value: object) -> list[str]:
+    """Return one word for each place. A list of numbers is one place."""
+    entries = as_list(value)
+    if entries and all(isinstance(entry, int | float) for entry in entries):
+        return [",".join(map(str, entries))]
+    return [word for entry in entries for word in (_place_words(entry) if isinstance(entry, list) else [str(entry)])]
 
 
 def as_list(value: object) -> list[object]:

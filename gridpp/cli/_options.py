@@ -40,6 +40,10 @@ Surroundings = Annotated[
     list[str] | None,
     Option(metavar="INPUT", help="An archive or table with the weather at the training stations. Repeat for more."),
 ]
+At = Annotated[
+    list[str] | None,
+    Option(metavar="PLACES", help="Only these places: LON,LAT[,ELEVATION], or a list of stations. Repeat for more."),
+]
 UnresolvedKm = Annotated[
     float | None,
     Option(metavar="KM", help="Correlation length of what the stations do not resolve. [default: the model's]"),

@@ -17,7 +17,7 @@ def plot(
     output: Annotated[Path, Option("--output", "-o", help="The image: .png, .pdf, .svg or .jpg.")] = Path("map.png"),
     variable: Variable = None,
     time: Annotated[
-        str | None, Option(help="A date, such as 2010-09-15; in a climatology 7, JJA or 2010. By default the first.")
+        str | None, Option(help="A date, such as 2010-09-15; in a climatology 7, JJA or 2010. With --at, a period.")
     ] = None,
     quantile: Annotated[float | None, Option(help="Show this predicted quantile.")] = None,
     threshold: Threshold = None,
@@ -32,8 +32,20 @@ def plot(
     stations_of: Annotated[
         Path | None, Option(metavar="MODEL", help="The model that made a prediction, so that its map is hatched too.")
     ] = None,
+    vmin: Annotated[float | None, Option(help="The lower end of a map's colour scale.")] = None,
+    vmax: Annotated[float | None, Option(help="The upper end of a map's colour scale.")] = None,
+    title: Annotated[str | None, Option(help="The title, in place of the usual one.")] = None,
+    mask: Annotated[Path | None, Option(metavar="FILE", help="Show the map only within these polygons.")] = None,
+    outline: Annotated[Path | None, Option(metavar="FILE", help="Draw the borders of these polygons.")] = None,
+    at: Annotated[
+        str | None,
+        Option(metavar="LON,LAT|ID", help="Draw this place's return-level curve or time series, and no map."),
+    ] = None,
+    observations: Annotated[
+        Path | None, Option(metavar="TABLE", help="With --at, add what the station there has observed.")
+    ] = None,
 ) -> None:
-    """Draw a map of a file.
+    """Draw a map of a file, or a curve for one place.
 
     Example: gridpp plot gusts.zarr --time 2010-09-15 --threshold 25 -o storm.png
     """
@@ -51,6 +63,13 @@ def plot(
         draw=draw,
         far_km=far_km,
         stations_of=stations_of,
+        vmin=vmin,
+        vmax=vmax,
+        title=title,
+        mask=mask,
+        outline=outline,
+        at=at,
+        observations=observations,
         overwrite=overwrite,
     )
     print(f"Wrote {output}")

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from gridpp.cli._options import (
+    At,
     Crop,
     Fields,
     Grid,
@@ -33,6 +34,7 @@ def predict(
     model: ModelFile,
     inputs: Inputs,
     output: Output,
+    at: At = None,
     grid: Grid = None,
     name: Name = None,
     crop: Crop = None,
@@ -63,7 +65,7 @@ def predict(
     """
     from gridpp.jobs._predict import write_prediction
 
-    has_written = write_prediction(
+    write_prediction(
         model,
         inputs,
         parse_reading(grid, name, crop, input_member),
@@ -74,6 +76,7 @@ def predict(
         own_sites=own_sites,
         surroundings=surroundings or [],
         history=history or [],
+        at=at or [],
         quantiles=quantile or [],
         thresholds=threshold or [],
         members=members,
@@ -83,5 +86,3 @@ def predict(
         scheduler=scheduler,
         overwrite=overwrite,
     )
-    if has_written:
-        print(f"Wrote {output}")

@@ -14,9 +14,12 @@ from gridpp._errors import InputError, OutputExists
 from gridpp.cli._job_file import Command, Step, as_list, steps_of
 
 #: The steps whose file cannot hold a job's id, each with the setting that names the file. Other outputs hold their own.
-_PLAIN_FILES = {"check": "report", "verify": "report", "export": "output", "plot": "output"}
+_PLAIN_FILES = {"check": "report", "verify": "report", "export": "output", "plot": "output", "regions": "output"}
 #: The settings that name what those steps read.
-_INPUT_KEYS = ("path", "table", "forecasts", "reference", "predictors")
+_INPUT_KEYS = (
+    *("path", "table", "forecasts", "reference", "predictors", "regions", "mask", "outline", "observations"),
+    *("model", "inputs", "grid", "terrain", "surroundings", "history"),
+)
 
 
 def run(
@@ -104,7 +107,9 @@ def _invoke(command: Command, step: Step, *flags: str) -> None:
 
 
 def _plain_file(step: Step) -> str | None:
-    """Return the picture or report that a step writes, if any."""
+    """Return the picture, report or table that a step writes, if any."""
+    if str(step.settings.get("output")).lower().endswith(".csv"):
+        return str(step.settings["output"])
     if step.name not in _PLAIN_FILES:
         return None
     path = step.settings.get(_PLAIN_FILES[step.name])
@@ -115,7 +120,9 @@ def _inputs(step: Step) -> list[str]:
     inputs = []
     for key in _INPUT_KEYS:
         inputs += [str(path) for path in as_list(step.settings.get(key, []))]
-    return inputs
+    # Places and crops may be files too.
+    words = [word for key in ("at", "crop") for word in as_list(step.settings.get(key, [])) if isinstance(word, str)]
+    return inputs + [word for word in words if step.name != "plot" and Path(word).is_file()]
 
 
 def _digest(step: Step, *files: str) -> str:

@@ -186,6 +186,11 @@ class Fitted(Generic[S]):
     sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
 
     @property
+    def shown_draws(self) -> xr.Dataset:
+        """The draws under every name that the model's description prints."""
+        return self.draws
+
+    @property
     def units(self) -> str:
         """The target's units. They are empty if the target is no speed and its table named none."""
         return self.training.get("units", SPEED)

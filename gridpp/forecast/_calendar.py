@@ -16,6 +16,7 @@ from gridpp._errors import InputError, some, warn
 from gridpp.forecast._provenance import Attrs
 from gridpp.io._scope import SEASONS, as_ranges
 from gridpp.io._window import Window
+from gridpp.io.stations._years import years_in
 from gridpp.observations._records import from_longest_gap
 
 #: The kinds of index that hold dates, on any calendar. A time axis may also hold plain numbers.
@@ -127,11 +128,34 @@ def _month_number(date: str) -> int | None:
     return 12 * int(match[1]) + int(match[2]) - 1
 
 
-def groups(times: pd.Index, months: list[int], by: str | None) -> list[Group]:
-    """Divide the input's days in the given months by "month", "season" or "year", or with None not at all."""
+def chosen_steps(times: pd.Index, months: list[int], years: str | None) -> np.ndarray:
+    """Mark the input's steps that lie in the given months of the years that a text names, or of all years."""
+    is_chosen = np.isin(times.month, months)
+    if years is None:
+        return is_chosen
+    year_of_step = np.asarray(times.year - (times.month < months[0]))
+    present = np.unique(year_of_step[is_chosen]).tolist()
+    wanted = years_in(years)
+    is_chosen &= np.isin(year_of_step, wanted)
+    lacking_months = [month for month in months if month not in times.month[is_chosen]]
+    if lacking_months:
+        which = "day" if lacking_months == months else f"day in month {as_ranges(lacking_months)}"
+        raise InputError(f"the input holds the years {as_ranges(present)}, and has no {which} in the years {years}.")
+    # "odd" and "even" alone name no period that could be incomplete.
+    lacking = sorted(set(wanted) - set(present)) if any(map(str.isdigit, years)) else []
+    if lacking:
+        warn(f"the input lacks the years {as_ranges(lacking)} of {years}, so the climatology rests on the others.")
+    return is_chosen
+
+
+def groups(times: pd.Index, months: list[int], by: str | None, is_chosen: np.ndarray | None = None) -> list[Group]:
+    """Divide the input's days in the given months by "month", "season" or "year", or with None not at all.
+
+    `is_chosen` marks the steps that count, which by default all do.
+    """
     if by not in (None, "month", "season", "year"):
         raise InputError(f"by must be month, season or year, not {by!r}.")
-    calendar = _InputMonths(times)
+    calendar = _InputMonths(times, is_chosen)
     if by == "year":
         years = [calendar.group(year, months, year, year) for year in calendar.years_with(months)]
         incomplete = [group.label for group in years if not all(map(len, group.steps[0]))]
@@ -161,9 +185,11 @@ def _months_by_label(months: list[int], by: str | None) -> dict[int | str | None
 class _InputMonths:
     """The input's steps sorted into months, with the start and the length of each month on the input's calendar."""
 
-    def __init__(self, times: pd.Index) -> None:
+    def __init__(self, times: pd.Index, is_chosen: np.ndarray | None) -> None:
         numbers = np.asarray(12 * times.year + times.month - 1, dtype=np.int64)
         order = np.asarray(times.argsort())
+        if is_chosen is not None:
+            order = order[is_chosen[order]]
         present, firsts = np.unique(numbers[order], return_index=True)
         self._steps = dict(zip(present.tolist(), np.split(order, firsts[1:]), strict=True))
         self._no_steps = order[:0]

@@ -14,6 +14,7 @@ from gridpp._limits import MOST_DRAWS, MOST_LEVELS, check_size
 from gridpp.forecast._arguments import checked_numbers
 from gridpp.forecast._sampling import CasesT_contra
 from gridpp.forecast._speed_classes import WARNING_LEVELS, check_scale
+from gridpp.io.stations._years import years_in
 from gridpp.resume._ledger import Ledger
 
 #: The default return periods, in years.
@@ -38,6 +39,7 @@ class ClimatologySettings:
     classes: str | None
     draws: int | None
     seed: int
+    years: str | None = None
 
     @classmethod
     def checked(
@@ -50,6 +52,7 @@ class ClimatologySettings:
         classes: str | None = None,
         draws: int | None = None,
         seed: int = 0,
+        years: str | None = None,
     ) -> "ClimatologySettings":
         """Refuse what no family could use. `by` and `months` are checked against the input's times later."""
         speeds = np.unique(checked_numbers(thresholds, "thresholds", least=0))
@@ -61,6 +64,10 @@ class ClimatologySettings:
             check_size("draws", draws, MOST_DRAWS)
         if classes is not None:
             check_scale(classes)
+        if years is not None:
+            if not isinstance(years, str):
+                raise InputError(f"years must be text such as '1991-2020', not {years!r}.")
+            years_in(years)
         if (speeds < 0).any():
             raise InputError(f"thresholds are speeds in m/s and cannot be negative, as {speeds[0]:g} is.")
         wrong = periods[(periods < _SHORTEST_PERIOD) | (periods > _LONGEST_PERIOD)]
@@ -68,7 +75,7 @@ class ClimatologySettings:
             raise InputError(
                 f"return periods must lie between {_SHORTEST_PERIOD} and {_LONGEST_PERIOD:,} years, not {some(wrong)}."
             )
-        return cls(speeds, periods, by, months, classes, draws, seed)
+        return cls(speeds, periods, by, months, classes, draws, seed, years)
 
 
 class ClimatologyUnits(Protocol[UnitT, OutcomeT_contra]):

@@ -302,6 +302,7 @@ class Forecast:
         classes: str | None = None,
         draws: int | None = None,
         seed: int = 0,
+        years: str | None = None,
     ) -> xr.Dataset:
         """Return the mean, expected exceedance days and return levels of the whole input, from one lazy pass.
 
@@ -318,13 +319,16 @@ class Forecast:
             classes: "beaufort" or "warning" adds the mean and the return levels as classes of that scale.
             draws: The number of draws of the coefficients; by default 128, or all of the stored fields.
             seed: The seed of the draws of the kriging error.
+            years: The years to stand for, such as "1991-2020"; by default all. A year that spans New Year is named
+                after its first month.
 
         Returns:
             A Dataset over the places. It holds the target's mean, `exceedance_days` along `threshold`, and
             `return_level` along `return_period`. The last two have 90 % credible bounds, whose names end in `_lower`
             and `_upper`. `coverage` is the share of days with data, and `coverage_least` that of the worst month.
             `return_level_median` is the median of the single draws' levels, and `record_years` the years of data. The
-            coordinate `station_distance` holds the km to the nearest training station.
+            coordinate `station_distance` holds the km to the nearest training station. By year, five years or more
+            also give trends a decade with 90 % bounds, whose names end in `_trend`, and a warning about them.
 
         Raises:
             InputError: If the model's family makes no climatology, if the forecast is an analysis, if the input is
@@ -347,6 +351,7 @@ class Forecast:
             classes=classes,
             draws=draws,
             seed=seed,
+            years=years,
         )
         return climatology.lazy(self._cases, settings)
 

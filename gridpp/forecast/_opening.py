@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -12,6 +13,7 @@ from gridpp._errors import InputError, warn
 from gridpp.core._base import Fitted, Record, Spec
 from gridpp.core._default import DEFAULT
 from gridpp.core._table_checks import check_elevation
+from gridpp.forecast import _at_places
 from gridpp.forecast._request import Request
 from gridpp.forecast._surroundings import in_one_read
 from gridpp.io._files import format_of
@@ -22,6 +24,11 @@ from gridpp.io.archives._archive import open_archive
 from gridpp.io.archives._crop import Crop
 from gridpp.io.archives._downscale import downscaled
 from gridpp.io.archives._grid import as_grid
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from gridpp.io.stations._places import Places
 
 #: A file, folder, pattern or zarr store, or a Dataset.
 Source = str | PathLike[str] | xr.Dataset
@@ -42,6 +49,7 @@ class PredictArguments:
     surroundings: Sources | None = None
     history: Sources | None = None
     unresolved_km: float | None = None
+    at: "Places | None" = None
     #: False for a climatology, which chooses its own months and checks those against the training months.
     all_months: bool = True
 
@@ -51,7 +59,8 @@ def open_request(fitted: Fitted, given: PredictArguments) -> Request:
     spec = fitted.spec
     _check_options(spec, given)
     if not spec._accepts.weather:
-        return _request_without_weather(spec, given)
+        return _request_without_weather(fitted, given)
+    places = _places(given)
 
     to_window = partial(in_window, training=fitted.training)
     around = _table_or_archive(fitted, given.surroundings)
@@ -66,7 +75,9 @@ def open_request(fitted: Fitted, given: PredictArguments) -> Request:
         _check_for_archive(spec, given)
         opened = _archive(fitted, given.data, given.grid)
     surroundings = None
-    if around is None:
+    if around is None and places is not None and given.terrain is None and history is None:
+        data, surroundings = _at_places.in_one_read(fitted, opened, places, to_window)
+    elif around is None:
         data = to_window(opened)
     else:
         data, surroundings = in_one_read(fitted, opened, around, to_window)
@@ -78,6 +89,12 @@ def open_request(fitted: Fitted, given: PredictArguments) -> Request:
         if surroundings is None:
             surroundings = data
         data = downscaled(data, given.terrain)
+    if places is not None and "station" not in data.dims:
+        if history is not None and "station" not in history.dims:
+            history = _at_places.at_places(fitted, history.assign(data.drop_dims("time").data_vars), places)
+        if surroundings is None and spec._read_around():
+            surroundings = data
+        data = _at_places.at_places(fitted, data, places)
 
     observations = _observations(spec, given.observations)
     if observations is not None:
@@ -161,7 +178,21 @@ def _check_options(spec: Spec, given: PredictArguments) -> None:
         warn(f"--surroundings (surroundings=) has no effect on {spec.name}, which reads no weather around a place.")
 
 
+def _places(given: PredictArguments) -> "pd.DataFrame | None":
+    if given.at is None:
+        return None
+    if given.fields is not None:
+        raise InputError(
+            "coefficient fields hold a grid's cells, not places. Leave out --fields (fields=) or --at (at=)."
+        )
+    from gridpp.io.stations._places import read_places  # It loads the readers of all networks.
+
+    return read_places(given.at)
+
+
 def _check_for_table(given: PredictArguments) -> None:
+    if given.at is not None:
+        raise InputError("--at (at=) reads places from an archive, but the input is a station table. Leave it out.")
     if given.grid is not None or given.fields is not None:
         raise InputError("a grid and coefficient fields go with an archive, but the input is a station table.")
     if given.terrain is not None:
@@ -169,14 +200,17 @@ def _check_for_table(given: PredictArguments) -> None:
 
 
 def _check_for_archive(spec: Spec, given: PredictArguments) -> None:
+    if given.at is not None:
+        return
     if spec.local:
         raise InputError(f"a local model predicts only at its own stations. On a grid, use one like {DEFAULT}.")
     if given.own_sites:
         raise InputError("--own-sites (own_sites) goes with a station table, but the input is an archive.")
 
 
-def _request_without_weather(spec: Spec, given: PredictArguments) -> Request:
+def _request_without_weather(fitted: Fitted, given: PredictArguments) -> Request:
     """A model that reads no weather predicts at a table's stations, which need no times, or on a bare grid."""
+    spec = fitted.spec
     data = given.data
     cells = given.grid if given.terrain is None else given.terrain
     places: xr.Dataset | None
@@ -187,8 +221,11 @@ def _request_without_weather(spec: Spec, given: PredictArguments) -> Request:
 
     if places is None:
         places = as_grid(only_grid(data if cells is None else cells))
-    elif cells is not None:
-        raise InputError("the input is a station table, so it takes no grid or terrain. Leave that out.")
+        wanted = _places(given)
+        if wanted is not None:
+            places = _at_places.at_places(fitted, places, wanted)
+    elif cells is not None or given.at is not None:
+        raise InputError("the input is a station table, so it takes no grid, terrain or places. Leave that out.")
     else:
         check_elevation(places, spec)
     return Request(places, observations=_observations(spec, given.observations))

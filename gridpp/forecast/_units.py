@@ -12,6 +12,7 @@ from pathlib import Path
 import xarray as xr
 from dask.core import flatten
 
+from gridpp.forecast._at_places import FROM_ARCHIVE
 from gridpp.forecast._cases import CASES_PER_CHUNK, RESULTS_PER_CHUNK, Cases, lazy, recut
 from gridpp.forecast._fields import draws_per_task, plan_keys
 from gridpp.forecast._provenance import Attrs
@@ -67,7 +68,7 @@ class PredictionUnits:
     @classmethod
     def of(cls, cases: Cases, results: int, earlier: Sequence[int]) -> "PredictionUnits":
         """Choose the units for so many results for each case. `steps_by_reading` explains `earlier`."""
-        if "station" in cases.sizes:
+        if "station" in cases.sizes and FROM_ARCHIVE not in cases.data.encoding:
             # A table is one unit, since the rounding of its observations is inferred from the whole record.
             return cls(cases, cases.sizes["time"], None, 1)
         steps, tile = _unit_shape(cases, results)

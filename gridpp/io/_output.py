@@ -25,6 +25,7 @@ from gridpp.io._crs import with_grid_mapping
 from gridpp.io._files import PathLike, expand, is_url, open_stored, read_attrs
 from gridpp.io._format import JOB, KIND, UNITS, Attrs, stamp
 from gridpp.io._shards import set_layout
+from gridpp.io._tidy import is_csv, write_csv
 
 if TYPE_CHECKING:
     from zarr.core.buffer import Buffer
@@ -42,17 +43,19 @@ _REMOVALS = 3
 
 
 def write(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
-    """Compute a Dataset in one pass, and store it as zarr or NetCDF.
+    """Compute a Dataset in one pass, and store it as zarr, NetCDF or CSV.
 
     The output appears at `path` only once it is complete. On a cluster, the workers must see the same file system.
 
     Args:
         dataset: What to store, such as the result of `Forecast.to_dataset`. Lazy variables are written chunk by chunk.
-        path: Where to store it. The suffix, `.zarr` or `.nc`, chooses the format. Missing folders are made.
-        overwrite: Whether to replace an earlier output of gridpp. Any other file or folder is never replaced.
+        path: Where to store it. The suffix, `.zarr` or `.nc`, chooses the format. A result at stations or for
+            regions can also be a tidy table, `.csv`. Missing folders are made.
+        overwrite: Whether to replace an earlier output of gridpp. Any other file or folder is never replaced,
+            except a CSV file, which cannot say what made it.
 
     Raises:
-        InputError: If `dataset` is no Dataset, the suffix is neither of the two, something that may not be replaced is
+        InputError: If `dataset` is no Dataset, the suffix is none of these, something that may not be replaced is
             in the way, the folder is not writable, or the output cannot fit on the disk.
 
     Example:
@@ -62,7 +65,10 @@ def write(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> No
         >>> xr.load_dataset("gusts.zarr", engine="zarr").gust.values.tolist()
         [12.5, 20.0]
     """
-    write_with(dataset, path, overwrite, lambda delayed: delayed.compute())
+    if isinstance(dataset, xr.Dataset) and is_csv(Path(path)):
+        write_csv(dataset, Path(path).expanduser(), overwrite)
+    else:
+        write_with(dataset, path, overwrite, lambda delayed: delayed.compute())
 
 
 def write_with(dataset: xr.Dataset, path: PathLike, overwrite: bool, run: Callable[[_Delayed], object]) -> None:

@@ -3,6 +3,8 @@
 import numpy as np
 
 SEASONS = {"DJF": (12, 1, 2), "MAM": (3, 4, 5), "JJA": (6, 7, 8), "SON": (9, 10, 11)}
+#: The coordinates that name the steps of a climatology.
+GROUPS = ("month", "season", "year")
 #: The value of the attribute `hours` if neither the model nor its input states any.
 NOT_RECORDED = "not recorded"
 
@@ -64,6 +66,12 @@ def maximum_in_words(months: list[int]) -> str:
     if months == list(range(1, 13)):
         return "the year's maximum"
     return f"the {months_in_words(months)} maximum"
+
+
+def readable_units(units: object) -> str:
+    """Return CF's units as a reader would write them."""
+    words = str(units).replace("m s-1", "m/s").replace("(10 year)-1", "a decade")
+    return "" if words == "1" else words
 
 
 def joined(*parts: str) -> str:

@@ -6,8 +6,10 @@ example, the threshold 25 becomes [25.0].
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from pathlib import Path
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from gridpp._errors import InputError, check_count
@@ -22,6 +24,8 @@ from gridpp.jobs._reading import Reading, Region
 Crop = Sequence[float] | PathLike
 #: One path, pattern or URL, or several.
 Paths = PathLike | Iterable[PathLike]
+#: A position (lon, lat[, elevation]), the file of a list of places, or several of these.
+Places = PathLike | Sequence[float] | Iterable[PathLike | Sequence[float]]
 
 
 def source(name: str, value: object) -> str:
@@ -42,6 +46,19 @@ def sources(name: str, value: object) -> list[str]:
     if not found:
         raise InputError(f"{name} is an empty list. Give at least one path.")
     return found
+
+
+def places(value: object) -> list[str]:
+    """Return places as the option --at spells them."""
+    if isinstance(value, str | os.PathLike | Mapping) or not isinstance(value, Sequence | np.ndarray):
+        return [source("at", value)]
+    if not len(value):
+        raise InputError("at is an empty list. Give at least one place.")
+    if all(isinstance(entry, Real) for entry in value):
+        if len(value) not in (2, 3):
+            raise InputError(f"at must be (lon, lat) or (lon, lat, elevation), not {value!r}.")
+        return [",".join(np.format_float_positional(float(number), trim="-") for number in value)]
+    return [word for entry in value for word in places(entry)]
 
 
 def path(name: str, value: object) -> Path:

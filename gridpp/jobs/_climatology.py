@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from gridpp._errors import warn
 from gridpp.forecast._climatology_settings import ClimatologySettings, ClimatologyUnits
-from gridpp.io._output import check_space, open_stored
-from gridpp.jobs._job import resuming, switched_on
+from gridpp.io._output import check_space, open_stored, read_attrs
+from gridpp.io._tidy import check_rows, is_csv, row_count
+from gridpp.jobs._job import Job, place_files, places_setting, switched_on
 from gridpp.jobs._publish import publish, say_skipped, write_whole
 from gridpp.jobs._reading import Reading
+from gridpp.jobs._tables import print_places, run_job
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -30,18 +32,20 @@ def write_climatology(
     terrain: str | None,
     own_sites: bool,
     surroundings: list[str],
+    at: list[str],
     thresholds: list[float] | None,
     return_periods: list[float] | None,
     by: str | None,
     months: str | None,
+    years: str | None,
     classes: str | None,
     draws: int | None,
     seed: int,
     workers: int | None,
     scheduler: str | None,
     overwrite: bool,
-) -> bool:
-    """Write a climatology. Return False if the output already holds it.
+) -> None:
+    """Write a climatology, unless the output already holds it.
 
     Thresholds and return periods that are None take the defaults of the model's family.
     """
@@ -52,30 +56,48 @@ def write_climatology(
         arguments["thresholds"] = thresholds
     if return_periods is not None:
         arguments["return_periods"] = return_periods
+    if years is not None:
+        arguments["years"] = years
     switches = switched_on(terrain=terrain, own_sites=own_sites, surroundings=surroundings)
-    settings = arguments | reading.settings | switches
-    files = (model, *inputs, *reading.files, fields, terrain, *surroundings)
-    with resuming(output, overwrite, settings, files) as job:
-        if job is None:
-            return False
+    settings = arguments | reading.settings | switches | places_setting(at)
+    files = (model, *inputs, *reading.files, fields, terrain, *surroundings, *place_files(at))
+
+    def compute(job: Job) -> None:
         from gridpp._model import load
 
         loaded = load(model)
         forecast = reading.forecast(
-            loaded, inputs, fields, terrain=terrain, own_sites=own_sites, surroundings=surroundings, all_months=False
+            loaded,
+            inputs,
+            fields,
+            terrain=terrain,
+            own_sites=own_sites,
+            surroundings=surroundings,
+            at=at,
+            all_months=False,
         )
         plan = forecast._climatology_units(ClimatologySettings.checked(**arguments), job.ledger, job.id)
+        result = forecast.climatology(**arguments) if plan is None else plan.result()
+        if is_csv(output):
+            check_rows(row_count(result))
         if plan is None:
-            write_whole(forecast.climatology(**arguments), job, "Climatology", workers, scheduler)
-            return True
-        result = plan.result()
+            write_whole(result, job, "Climatology", workers, scheduler)
+            return
         check_space(result, output)
         plan.begin({"model": loaded._fitted.fingerprint, "settings": settings | switched_on(fields=fields)})
         with connect(workers, scheduler, [*inputs, *surroundings, fields, job.ledger.folder]) as client:
             _confirm_finished_units(client, plan)
             _accumulate(client, plan)
             publish(result, job)
-    return True
+
+    def show(store: Path) -> None:
+        if at:
+            print_places(store)
+        attrs = read_attrs(store)
+        print(f"It stands for years {attrs['years']}, months {attrs['months']}, hours {attrs['hours']}")
+        _warn_of_gaps(store, output)
+
+    run_job(compute, show, output, overwrite, settings, files)
 
 
 def _confirm_finished_units(client: "Client", plan: ClimatologyUnits) -> None:
@@ -129,9 +151,9 @@ def _in_flight(client: "Client", plan: ClimatologyUnits) -> int:
     return plan.in_flight(threads)
 
 
-def warn_of_gaps(path: Path) -> None:
-    """Warn of the values in a stored climatology that rest on little or no data."""
-    with open_stored(path) as stored:
+def _warn_of_gaps(store: Path, path: Path) -> None:
+    """Warn of the values in a stored climatology that rest on little or no data. `path` is its name for the user."""
+    with open_stored(store) as stored:
         if "coverage" not in stored:
             return
         least = stored["coverage_least"].where(stored["coverage"] > 0).to_numpy()

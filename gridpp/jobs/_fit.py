@@ -70,7 +70,7 @@ def save_with_id(model: Model, output: Path, job_id: str, overwrite: bool) -> No
 def parameter_summary(model: Model) -> dict[str, dict[str, object]]:
     """Return the mean and standard deviation of each sampled scalar, and the estimates that all stations share."""
     summary: dict[str, dict[str, object]] = {}
-    for name, draws in model._fitted.draws.items():
+    for name, draws in model._fitted.shown_draws.items():
         if draws.ndim == 2:  # chain and draw
             summary[str(name)] = {"mean": float(draws.mean()), "sd": float(draws.std())}
     for name, estimate in model._fitted.parameters.items():

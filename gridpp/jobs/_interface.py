@@ -13,8 +13,8 @@ from gridpp._schedule import Schedule
 from gridpp.io._files import PathLike
 from gridpp.jobs import _arguments as checked
 from gridpp.jobs._aggregate import write_daily
-from gridpp.jobs._arguments import Crop, Paths
-from gridpp.jobs._climatology import warn_of_gaps, write_climatology
+from gridpp.jobs._arguments import Crop, Paths, Places
+from gridpp.jobs._climatology import write_climatology
 from gridpp.jobs._crossval import write_crossval
 from gridpp.jobs._krige import write_fields
 from gridpp.jobs._predict import write_prediction
@@ -150,6 +150,7 @@ def predict(
     data: Paths,
     output: PathLike,
     *,
+    at: Places | None = None,
     grid: PathLike | None = None,
     names: Mapping[str, str] | None = None,
     crop: Crop | None = None,
@@ -178,7 +179,9 @@ def predict(
         model: A model's file, from `Model.save` or `gridpp fit`.
         data: A station table, or an archive's files, folders, patterns or zarr store. A model of block maxima takes
             a station table or a grid.
-        output: The zarr store (.zarr) or NetCDF file (.nc) to write.
+        output: The zarr store (.zarr) or NetCDF file (.nc) to write, or for places a tidy table (.csv).
+        at: Places in place of the archive's cells: (lon, lat) or (lon, lat, elevation), the file of a station list, or
+            a list of these.
         grid: A file with the terrain, if the archive has none.
         names: The archive's name for each of our variables, as in `{"vmax": "var187"}`.
         crop: A box (west, south, east, north) in degrees, or a GeoJSON file with a polygon.
@@ -215,6 +218,7 @@ def predict(
         output,
         fields=None if fields is None else checked.path("fields", fields),
         terrain=None if terrain is None else checked.source("terrain", terrain),
+        at=[] if at is None else checked.places(at),
         own_sites=checked.flag("own_sites", own_sites),
         surroundings=[] if surroundings is None else checked.sources("surroundings", surroundings),
         observations=None if observations is None else checked.path("observations", observations),
@@ -236,6 +240,7 @@ def climatology(
     data: Paths,
     output: PathLike,
     *,
+    at: Places | None = None,
     grid: PathLike | None = None,
     names: Mapping[str, str] | None = None,
     crop: Crop | None = None,
@@ -248,6 +253,7 @@ def climatology(
     return_periods: ArrayLike | None = None,
     by: str | None = None,
     months: str | None = None,
+    years: str | None = None,
     classes: str | None = None,
     draws: int | None = None,
     seed: int = 0,
@@ -263,7 +269,9 @@ def climatology(
         model: A model's file, from `Model.save` or `gridpp fit`.
         data: A station table, or an archive's files, folders, patterns or zarr store. A model of block maxima takes
             a station table or a grid.
-        output: The zarr store (.zarr) or NetCDF file (.nc) to write.
+        output: The zarr store (.zarr) or NetCDF file (.nc) to write, or for places a tidy table (.csv).
+        at: Places in place of the archive's cells: (lon, lat) or (lon, lat, elevation), the file of a station list, or
+            a list of these.
         grid: A file with the terrain, if the archive has none.
         names: The archive's name for each of our variables, as in `{"vmax": "var187"}`.
         crop: A box (west, south, east, north) in degrees, or a GeoJSON file with a polygon.
@@ -277,6 +285,7 @@ def climatology(
         return_periods: In years, above 1. By default they are 2, 5, 10 and 50.
         by: "month", "season" or "year". By default the result stands for the whole period.
         months: The months to stand for, such as "5-10" or "11-3". By default they are the model's training months.
+        years: The years to stand for, such as "1991-2020". By default they are all of the input's.
         classes: "beaufort" or "warning" adds the mean and the return levels as classes of that scale.
         draws: The number of draws of the coefficients. By default it is 128, or that of all the stored fields, or
             256 for a model of block maxima.
@@ -293,19 +302,21 @@ def climatology(
     """
     checked.check_cluster(workers, scheduler)
     output = checked.path("output", output)
-    has_written = write_climatology(
+    write_climatology(
         checked.path("model", model),
         checked.sources("data", data),
         checked.reading(grid, names, crop, input_member),
         output,
         fields=None if fields is None else checked.path("fields", fields),
         terrain=None if terrain is None else checked.source("terrain", terrain),
+        at=[] if at is None else checked.places(at),
         own_sites=checked.flag("own_sites", own_sites),
         surroundings=[] if surroundings is None else checked.sources("surroundings", surroundings),
         thresholds=None if thresholds is None else checked.numbers("thresholds", thresholds),
         return_periods=None if return_periods is None else checked.numbers("return_periods", return_periods),
         by=None if by is None else checked.text("by", by),
         months=None if months is None else checked.text("months", months),
+        years=None if years is None else checked.text("years", years),
         classes=None if classes is None else checked.text("classes", classes),
         draws=None if draws is None else checked.count("draws", draws, 1, MOST_DRAWS),
         seed=checked.count("seed", seed, 0),
@@ -313,8 +324,6 @@ def climatology(
         scheduler=scheduler,
         overwrite=checked.flag("overwrite", overwrite),
     )
-    if has_written:
-        warn_of_gaps(output)
     return output
 
 

@@ -46,6 +46,20 @@ def length_setting(unresolved_km: float | None) -> dict[str, float]:
     return {"unresolved_km": checked_length("--unresolved-km (unresolved_km=)", unresolved_km)}
 
 
+def places_setting(at: list[str]) -> dict[str, list[str]]:
+    """Return the setting `at` for a job's id, or nothing if it was not given."""
+    return {"at": at} if at else {}
+
+
+def place_files(at: list[str]) -> list[str]:
+    """Return the files among a job's places. An entry that is neither a file nor a position is refused."""
+    if not at:
+        return []
+    from gridpp.io.stations._places import files_among
+
+    return files_among(at)
+
+
 def specification_file(model: str | None) -> Path | None:
     """Return the TOML file that `model` names, or None for a preset."""
     return Path(model) if model and model.endswith(".toml") else None

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 from gridpp._errors import InputError
 from gridpp.forecast._units import in_bands
 from gridpp.io._output import job_id
-from gridpp.jobs._job import length_setting, resuming, switched_on
+from gridpp.io._tidy import check_rows, is_csv, row_count
+from gridpp.jobs._job import Job, length_setting, place_files, places_setting, switched_on
 from gridpp.jobs._publish import write_units, write_whole
 from gridpp.jobs._reading import Reading
+from gridpp.jobs._tables import print_places, run_job
 from gridpp.resume._work import content_digest
 from gridpp.resume._writer import earlier_steps
 
@@ -30,6 +32,7 @@ def write_prediction(
     own_sites: bool,
     surroundings: list[str],
     history: list[str],
+    at: list[str],
     quantiles: list[float],
     thresholds: list[float],
     members: int,
@@ -38,8 +41,8 @@ def write_prediction(
     workers: int | None,
     scheduler: str | None,
     overwrite: bool,
-) -> bool:
-    """Write or extend a prediction. Return False if the output already holds it."""
+) -> None:
+    """Write or extend a prediction, unless the output already holds it."""
     if unresolved_km is not None and not members:
         raise InputError("--unresolved-km (unresolved_km=) changes only members. Add --members, or leave it out.")
     settings = {
@@ -51,11 +54,11 @@ def write_prediction(
         **switched_on(observations=observations, terrain=terrain, own_sites=own_sites, history=history),
         **switched_on(surroundings=surroundings),
         **length_setting(unresolved_km),
+        **places_setting(at),
     }
-    files = (model, *inputs, *reading.files, fields, observations, terrain, *history, *surroundings)
-    with resuming(output, overwrite, settings, files, extensible=True) as job:
-        if job is None:
-            return False
+    files = (model, *inputs, *reading.files, fields, observations, terrain, *history, *surroundings, *place_files(at))
+
+    def compute(job: Job) -> None:
         from gridpp._model import load
 
         loaded = load(model)
@@ -70,7 +73,10 @@ def write_prediction(
             surroundings=surroundings,
             history=history,
             unresolved_km=unresolved_km,
+            at=at,
         )
+        if is_csv(output):
+            check_rows(row_count(forecast.to_dataset(quantiles=quantiles, thresholds=thresholds, members=members)))
         if loaded.spec._accepts.weather:
             others = _fingerprint(settings, fields, observations, history)
             work = forecast._units_of_work(
@@ -87,7 +93,12 @@ def write_prediction(
         else:
             dataset = forecast.to_dataset(quantiles=quantiles, thresholds=thresholds, members=members, seed=seed)
             write_whole(dataset, job, "Predicting", workers, scheduler)
-    return True
+
+    def show(store: Path) -> None:
+        if at:
+            print_places(store)
+
+    run_job(compute, show, output, overwrite, settings, files, extensible=True)
 
 
 def _fingerprint(

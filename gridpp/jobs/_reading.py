@@ -72,6 +72,7 @@ class Reading:
         surroundings: list[str] | None = None,
         history: list[str] | None = None,
         unresolved_km: float | None = None,
+        at: list[str] | None = None,
         all_months: bool = True,
     ) -> "Forecast":
         """Apply a model to a station table, an archive or a grid, as `Model.predict` does.
@@ -119,6 +120,7 @@ class Reading:
             surroundings=around,
             history=self._history(history, is_downscaled=terrain is not None),
             unresolved_km=unresolved_km,
+            at=at or None,
             all_months=all_months,
         )
         return model._predict(given)

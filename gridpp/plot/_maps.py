@@ -16,9 +16,11 @@ from scipy.spatial import KDTree
 
 from gridpp._errors import InputError, some
 from gridpp.io._crs import CELL
+from gridpp.io._files import PathLike
 from gridpp.io._format import DATA_NOTE
 from gridpp.io._scope import (
     BEYOND_RECORD,
+    GROUPS,
     NOT_RECORDED,
     SEASONS,
     STATION_DISTANCE,
@@ -26,12 +28,12 @@ from gridpp.io._scope import (
     joined,
     months_in_words,
     months_of,
+    readable_units,
 )
+from gridpp.plot import _borders
+from gridpp.plot._colours import Style, colours
 from gridpp.plot._hatching import cross_out, far_limit, hatch_area
 from gridpp.plot._outlines import outlines
-
-#: Keyword arguments for one of Matplotlib's drawing methods.
-_Style = dict[str, Any]
 
 _EARTH_RADIUS_M = 6371000
 _KM_PER_DEGREE = 111.2
@@ -41,8 +43,6 @@ _PIXELS = 700
 _ARROWS = 22
 #: Labels and notes are wrapped at this many characters.
 TEXT_WIDTH = 60
-#: The coordinates that name the steps of a climatology.
-GROUPS = ("month", "season", "year")
 #: The scalar coordinates that a caption names after the time.
 _CAPTIONED = ("quantile", "threshold", "return_period", "member", "draw")
 
@@ -54,6 +54,8 @@ def plot_map(
     title: str | None = None,
     direction: xr.DataArray | None = None,
     far_km: float | None = None,
+    mask: PathLike | None = None,
+    outline: PathLike | None = None,
     **kwargs: Any,
 ) -> Axes:
     """Draw a field on an equal-area map with coastlines and borders. Nothing is downloaded.
@@ -68,7 +70,10 @@ def plot_map(
             arrows that fly with the wind.
         far_km: The map is hatched where the field's coordinate `station_distance`, which a climatology has, exceeds
             this distance. By default the distance follows from the stations' spacing. `math.inf` hatches nothing.
+        mask: A GeoJSON file, GeoPackage or shapefile. Only the places within its polygons are shown.
+        outline: Such a file, whose polygons' borders are drawn.
         **kwargs: Options such as `cmap`, `vmin` and `vmax` for Matplotlib's `pcolormesh`, or for `scatter` at stations.
+            By default the colours span all but the most extreme cells, and those that are hatched or masked.
 
     Returns:
         The axes that hold the map.
@@ -96,23 +101,34 @@ def plot_map(
     if not np.isfinite(x + y).all():
         raise InputError("The field spans the globe, and maps are regional. Select a region first.")
 
+    masking = None if mask is None else _borders.on_map(mask, projection)
+    outlined = None if outline is None else _borders.on_map(outline, projection)
+    is_shown = np.ones(lon.shape, bool) if mask is None or masking is None else _borders.within(masking, x, y, mask)
+    are_dots = not _is_mesh(values) and field.dims != (CELL,)
+    is_near = _distance_km(field) <= limit_km if math.isfinite(limit_km) else is_shown
+    sets_scale = is_shown & is_near if (is_shown & is_near).any() and not are_dots else is_shown
+    style = colours(field, np.atleast_1d(values)[sets_scale], kwargs, is_grid=not are_dots)
+
     if ax is None:
         import matplotlib.pyplot as plt
 
         _, ax = plt.subplots(figsize=(6.4, 7), layout="constrained")
-    style = _colours(field, values, kwargs)
     span_km = max(np.ptp(x), np.ptp(y), 100)
     artist = _draw_values(ax, x, y, values, style, span_km, are_cells=field.dims == (CELL,))
     if math.isfinite(limit_km):
         _mark_far_places(ax, x, y, field.copy(data=values), limit_km)
+    if masking is not None:
+        _borders.clip_to(ax, masking)
     _draw_outlines(ax, projection, central_lon, central_lat, span_km)
+    if outlined is not None:
+        _borders.draw_outlines(ax, outlined)
     _draw_graticule(ax, projection, central_lon)
     if direction is not None:
         _draw_arrows(ax, projection, direction)
-    _draw_colour_bar(ax, artist, values, _label(field))
+    _draw_colour_bar(ax, artist, np.atleast_1d(values)[is_shown], literal(_label(field)))
 
     if title is None:
-        title = textwrap.fill(joined(caption(field), months_and_hours(field)), TEXT_WIDTH)
+        title = literal(textwrap.fill(joined(caption(field), months_and_hours(field)), TEXT_WIDTH))
     ax.set_title(title, fontsize="medium")
     if _is_beyond_record(field):
         words = "this return period is far beyond the record"
@@ -123,7 +139,7 @@ def plot_map(
     note = field.attrs.get(DATA_NOTE)
     if note:
         lines = [textwrap.fill(line, TEXT_WIDTH) for line in str(note).splitlines()]
-        ax.set_xlabel("\n".join(lines), color="firebrick", fontweight="bold", fontsize="small")
+        ax.set_xlabel(literal("\n".join(lines)), color="firebrick", fontweight="bold", fontsize="small")
     return ax
 
 
@@ -175,9 +191,9 @@ def is_climatological(field: xr.DataArray) -> bool:
     return "time" in field.coords and "climatology" in field["time"].attrs
 
 
-def is_direction(field: xr.DataArray) -> bool:
-    """Return whether a field holds the degrees that the wind blows from."""
-    return field.attrs.get("standard_name") == "wind_from_direction"
+def literal(text: str) -> str:
+    """Keep Matplotlib from reading a text between dollar signs as a formula."""
+    return text.replace("$", r"\$")
 
 
 def date_text(time: object) -> str:
@@ -221,10 +237,10 @@ def _located(field: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, np.ndarray]
 
 
 def _draw_values(
-    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, style: _Style, span_km: float, are_cells: bool
+    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, style: Style, span_km: float, are_cells: bool
 ) -> Collection:
     """Draw values at x and y in km as a mesh, as unstructured cells or as dots, and fit the axes around them."""
-    mesh_style: _Style = {"rasterized": True, **style}
+    mesh_style: Style = {"rasterized": True, **style}
     artist: Collection
     if _is_mesh(values):
         artist = ax.pcolormesh(_corners(x), _corners(y), values, **mesh_style)
@@ -234,7 +250,7 @@ def _draw_values(
         artist = ax.pcolormesh(pixel_x, pixel_y, pixels, **mesh_style)
         margin = max(0.01 * span_km, x.min() - pixel_x[0])
     else:
-        dot_style: _Style = {"s": 45, "edgecolors": "0.15", "linewidths": 0.5, "zorder": 3, "plotnonfinite": True}
+        dot_style: Style = {"s": 45, "edgecolors": "0.15", "linewidths": 0.5, "zorder": 3, "plotnonfinite": True}
         artist = ax.scatter(x, y, c=values, **(dot_style | style))
         margin = 0.08 * span_km
     ax.set(xlim=(x.min() - margin, x.max() + margin), ylim=(y.min() - margin, y.max() + margin), aspect="equal")
@@ -245,10 +261,14 @@ def _is_mesh(values: np.ndarray) -> bool:
     return values.ndim == 2 and min(values.shape) > 1
 
 
+def _distance_km(field: xr.DataArray) -> np.ndarray:
+    """Return the distance to the nearest training station for each of a field's values."""
+    return np.atleast_1d(field[STATION_DISTANCE].variable.set_dims(dict(field.sizes)).to_numpy())
+
+
 def _mark_far_places(ax: Axes, x: np.ndarray, y: np.ndarray, field: xr.DataArray, limit_km: float) -> None:
     """Mark the places at x and y that have a value and lie beyond the limit, to suit how `_draw_values` drew them."""
-    distance = field[STATION_DISTANCE].variable.set_dims(dict(field.sizes)).to_numpy()
-    distance_km = np.atleast_1d(np.where(field.notnull(), distance, 0))
+    distance_km = np.where(field.notnull(), _distance_km(field), 0)
     is_far = distance_km > limit_km
     if not is_far.any():
         return
@@ -283,39 +303,6 @@ def _nearest_cells(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> tuple[np
     return pixel_x, pixel_y, np.where(distance <= reach[nearest], values[nearest], np.nan)
 
 
-def _colours(field: xr.DataArray, values: np.ndarray, given: _Style) -> _Style:
-    """Return the user's style, completed by a colour map and limits that suit the field."""
-    cmap, low, high = _default_scale(field, values)
-    limits = {} if "norm" in given else {"vmin": low, "vmax": high}
-    # A single limit that the user gives must not cross the default of the other.
-    if given.get("vmin") is not None and "vmax" not in given and given["vmin"] >= high:
-        limits["vmax"] = given["vmin"] + 1
-    if given.get("vmax") is not None and "vmin" not in given and given["vmax"] <= low:
-        limits["vmin"] = given["vmax"] - 1
-    return {"cmap": cmap, **limits, **given}
-
-
-def _default_scale(field: xr.DataArray, values: np.ndarray) -> tuple[str, float, float]:
-    """Return a colour map's name, and its lower and upper limits."""
-    if is_direction(field):
-        return "twilight", 0, 360
-    known = values[np.isfinite(values)]
-    description = f"{field.name} {field.attrs.get('long_name', '')}".lower()
-    if "exceedance" in description or "probability" in description:
-        return "YlOrRd", 0, known.max(initial=0) or 1
-
-    # On a grid, a few extreme cells must not wash out the scale.
-    probabilities = [0.001, 0.999] if values.ndim == 2 else [0, 1]
-    low, high = np.quantile(known, probabilities) if known.size else (0, 1)
-    has_both_signs = min(-low, high) > 0.1 * (high - low)
-    if has_both_signs:
-        limit = max(-low, high)
-        return "RdBu_r", -limit, limit
-    is_temperature = _units(field) in ("K", "degC", "°C", "degree_Celsius")
-    cmap = "RdYlBu_r" if is_temperature else "YlGnBu"
-    return cmap, low, high
-
-
 def _draw_colour_bar(ax: Axes, artist: Collection, values: np.ndarray, label: str) -> None:
     """Draw the colour bar, with a pointed end wherever values lie beyond the scale."""
     is_below = (values < artist.norm.vmin).any()
@@ -333,8 +320,7 @@ def _draw_colour_bar(ax: Axes, artist: Collection, values: np.ndarray, label: st
 
 def _units(data: xr.DataArray) -> str:
     """Return the units as a reader would write them."""
-    units = str(data.attrs.get("units", ""))
-    return {"1": "", "m s-1": "m/s"}.get(units, units)
+    return readable_units(data.attrs.get("units", ""))
 
 
 def _label(field: xr.DataArray) -> str:
@@ -413,7 +399,7 @@ def _draw_arrows(ax: Axes, projection: pyproj.Proj, direction: xr.DataArray) -> 
     start = np.array(projection(start_lon, start_lat))
     step = np.array(projection(end_lon, end_lat)) - start
     unit_step = step / np.hypot(*step)
-    style: _Style = {"color": "black", "edgecolor": "white", "linewidth": 0.5, "width": 0.005, "zorder": 4}
+    style: Style = {"color": "black", "edgecolor": "white", "linewidth": 0.5, "width": 0.005, "zorder": 4}
     pivot: Literal["tail", "middle"] = "tail" if "station" in direction.dims else "middle"
     ax.quiver(*start, *unit_step, angles="xy", pivot=pivot, scale=26, scale_units="width", **style)
 

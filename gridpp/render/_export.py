@@ -14,7 +14,8 @@ from gridpp.io._format import JOB, KIND
 from gridpp.io._output import write
 from gridpp.io._plain_file import check_free
 from gridpp.io._scope import STATION_DISTANCE, joined
-from gridpp.plot._maps import caption, is_direction, months_and_hours, positions
+from gridpp.plot._colours import is_direction
+from gridpp.plot._maps import caption, months_and_hours, positions
 from gridpp.render._geotiff import reproject, target_crs, write_geotiff
 from gridpp.render._selection import Choices, given_choices, opened, select, variables_to_show
 

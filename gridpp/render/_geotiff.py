@@ -23,6 +23,7 @@ from gridpp._limits import bytes_text, check_bytes
 from gridpp.io._crs import CRS
 from gridpp.io._format import stamp
 from gridpp.io._plain_file import check_free
+from gridpp.plot._colours import class_colours
 from gridpp.spatial._kernels import embed
 
 #: The EPSG code of the usual longitudes and latitudes.
@@ -247,6 +248,8 @@ def write_geotiff(
                 image.descriptions = descriptions
                 image.units = [str(attrs.get("units", ""))] * len(descriptions)
                 image.update_tags(**tags)
+                if classes_fit_bytes and image.count == 1:  # the format has no colour table for several bands
+                    image.write_colormap(1, _colour_table(attrs["flag_values"]))
 
             optimised = Path(folder, "cog.tif")
             overviews = "nearest" if cannot_average else "average"
@@ -260,6 +263,13 @@ def write_geotiff(
             optimised.replace(path)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror or error}. Choose another place.") from error
+
+
+def _colour_table(flag_values: object) -> dict[int, tuple[int, ...]]:
+    """Return the red, green, blue and opacity of each class, as maps show them. Missing pixels are clear."""
+    classes = np.atleast_1d(np.asarray(flag_values)).tolist()
+    colours = class_colours(len(classes))(np.arange(len(classes)), bytes=True).tolist()
+    return dict(zip(classes, map(tuple, colours), strict=True)) | {_NO_CLASS: (0, 0, 0, 0)}
 
 
 def _tag_text(value: object) -> str:

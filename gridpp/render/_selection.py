@@ -11,9 +11,10 @@ from gridpp._errors import InputError, some
 from gridpp.core._base import Fitted
 from gridpp.io._format import KIND
 from gridpp.io._output import open_stored, read_attrs
+from gridpp.io._scope import GROUPS
 from gridpp.io.archives._grid import static_fields
 from gridpp.models._model_file import load_model
-from gridpp.plot._maps import GROUPS, date_text, is_climatological, positions
+from gridpp.plot._maps import date_text, is_climatological, positions
 
 #: The label that the user chose along each of some dimensions, such as {"time": "2010-09-15", "quantile": 0.99}.
 Choices = Mapping[str, str | float]
@@ -37,12 +38,17 @@ def opened(path: Path) -> Iterator[xr.Dataset]:
     stored = model_dataset(load_model(path)).assign_attrs(attrs) if is_model else open_stored(path)
     with stored as data:
         try:
-            data = data.set_coords([name for name in ("lon", "lat", "longitude", "latitude") if name in data])
-            if positions(data) is None:  # they may follow from the CRS
-                data = data.assign_coords(static_fields(data).coords)
-            yield data
+            yield with_positions(data)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+
+
+def with_positions(data: xr.Dataset) -> xr.Dataset:
+    """Return data with their longitudes and latitudes as coordinates. These may follow from the CRS."""
+    data = data.set_coords([name for name in ("lon", "lat", "longitude", "latitude") if name in data])
+    if positions(data) is None and "region" in data.dims:
+        raise InputError("it holds values for regions, not on a grid. Write those as .gpkg, and map them in a GIS.")
+    return data.assign_coords(static_fields(data).coords) if positions(data) is None else data
 
 
 def given_choices(**options: str | float | None) -> Choices:

@@ -28,9 +28,9 @@ def plain_id(label: str) -> str:
     return number[1] if number else label
 
 
-def read_station_list(paths: list[Source]) -> pd.DataFrame:
+def read_station_list(paths: list[Source], id_keys: tuple[str, ...] = ID_KEYS) -> pd.DataFrame:
     """Read the lists and join them on id. Each list may add columns, stations or both, but lists must not disagree."""
-    frames = [_read_file(path) for path in paths]
+    frames = [_read_file(path, id_keys) for path in paths]
     labels = [label for frame in frames for label in frame.index]
     # Of 164 and 00164, the longer spelling comes last and so counts.
     spellings = {plain_id(label): label for label in sorted(labels, key=len)}
@@ -48,10 +48,10 @@ def read_station_list(paths: list[Source]) -> pd.DataFrame:
     return pd.DataFrame(list(stations.values()), index=list(stations), columns=columns)
 
 
-def _read_file(path: Source) -> pd.DataFrame:
+def _read_file(path: Source, id_keys: tuple[str, ...]) -> pd.DataFrame:
     """Return one list, indexed by id. Positions are numbers, and all other columns are text."""
-    sheet = read_sheet(path, lambda heading: key(heading) in ID_KEYS, "the columns id, lon, lat and elevation")
-    id_heading = sheet.find(*ID_KEYS)
+    sheet = read_sheet(path, lambda heading: key(heading) in id_keys, "the columns id, lon, lat and elevation")
+    id_heading = sheet.find(*id_keys)
     ids = sheet.cells[id_heading]
     _check_ids(sheet, ids)
     coordinate_of_heading = {sheet.find(*keys): name for name, keys in _COORDINATE_KEYS.items()}

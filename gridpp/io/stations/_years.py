@@ -19,7 +19,7 @@ def year_filter(text: str | None) -> Callable[[xr.Dataset], xr.Dataset]:
     """
     if text is None:
         return lambda table: table
-    years = _years_in(text)
+    years = years_in(text)
 
     def narrow(table: xr.Dataset) -> xr.Dataset:
         table_years = table.indexes["time"].year
@@ -33,7 +33,8 @@ def year_filter(text: str | None) -> Callable[[xr.Dataset], xr.Dataset]:
     return narrow
 
 
-def _years_in(text: str) -> list[int]:
+def years_in(text: str) -> list[int]:
+    """Return the years that a text names, as `year_filter` describes it."""
     parity, _, spans = text.strip().partition(" ")
     if parity not in _REMAINDERS:
         parity = ""

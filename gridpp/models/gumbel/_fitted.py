@@ -104,8 +104,14 @@ class FittedGumbel(Fitted[GumbelSpec]):
             cells = [f"{float(self.draws[each].mean()):10.3f}" for each in names]
             lines.append(f"{name:<28}" + "".join(cells))
             of_fields += [name, *names, f"{name}_range"]
-        common_range = self.draws[f"{self.spec.spatial[0]}_range"]
-        return lines + draws_table(self.draws.drop_vars(of_fields).assign(range=common_range))
+        return lines + draws_table(self.shown_draws.drop_vars(of_fields))
+
+    @property
+    def shown_draws(self) -> xr.Dataset:
+        """The draws, with the one `range` of joint fields, which a file holds under each field's name."""
+        if not is_joint(self.spec):
+            return self.draws
+        return self.draws.assign(range=self.draws[f"{self.spec.spatial[0]}_range"])
 
     def elevation_factors(self) -> np.ndarray:
         """Return each row's elevation factor, which is 0 if heights do not enter the distance."""

@@ -131,6 +131,7 @@ class MaximaForecast(Forecast):
         classes: str | None = None,
         draws: int | None = None,
         seed: int = 0,
+        years: str | None = None,
     ) -> xr.Dataset:
         """Give return levels with 90 % credible bounds, the mean maximum, and the direction's mode and dispersion.
 
@@ -146,6 +147,7 @@ class MaximaForecast(Forecast):
             classes: "beaufort" or "warning" adds the mean and the return levels as classes of that scale.
             draws: The number of draws of the GEV's fields; by default 256.
             seed: The seed of the kriging error's draws.
+            years: Must be None, because the model stands for its training years.
 
         Returns:
             A lazy Dataset over the places. For the target `gust` it holds `gust_mean` and `gust_shape`,
@@ -154,7 +156,7 @@ class MaximaForecast(Forecast):
             `station_distance` holds the km to the nearest training station.
 
         Raises:
-            InputError: If `by` or `months` is given, if another argument is invalid, or if the forecast is
+            InputError: If `by`, `months` or `years` is given, if an argument is invalid, or if the forecast is
                 conditioned on observations.
 
         Example:
@@ -165,6 +167,8 @@ class MaximaForecast(Forecast):
             >>> climate.return_level.dims
             ('return_period', 'station')
         """
+        if years is not None:
+            raise InputError("a model of block maxima stands for its training years. Leave out --years (years=).")
         if by is not None or months is not None:
             raise InputError("a model of block maxima knows no seasons. Leave out --by and --months (by=, months=).")
         if self._observers is not None:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gridpp._errors import InputError
-from gridpp.forecast._calendar import Date, Group, chosen_months, groups, training_months
+from gridpp.forecast._calendar import Date, Group, chosen_months, chosen_steps, groups, training_months
 from gridpp.forecast._cases import place_sizes
 from gridpp.forecast._climatology_settings import ClimatologySettings
 from gridpp.forecast._provenance import Attrs, provenance
@@ -24,6 +24,7 @@ from gridpp.models.gumbel.climatology._accumulator import Accumulator, Climatolo
 from gridpp.models.gumbel.climatology._draws import marginal_draws
 from gridpp.models.gumbel.climatology._lazy_graph import lazy_summaries
 from gridpp.models.gumbel.climatology._resumable import ResumableClimatology
+from gridpp.models.gumbel.climatology._trend import FEWEST_YEARS, trends_of, warn_of_drift
 from gridpp.models.gumbel.climatology._variables import SPEED_UNITS, Scope, variables_of
 from gridpp.models.gumbel.kernels._daily_sums import LANES
 from gridpp.models.gumbel.predict._cases import GumbelCases
@@ -70,9 +71,16 @@ def _planned(
     attrs = provenance("climatology", fitted, _recorded_settings(settings, n_draws, cases, sources), *sources)
     attrs |= _scope_attrs(fitted, cases.data, scope)
     warning = warn_of_periods(settings.return_periods, scope.record_years, _record_in_words(scope))
+    has_trends = settings.by == "year" and len(scope.groups) >= FEWEST_YEARS
+    if has_trends:
+        attrs |= warn_of_drift()
 
     def label(summaries: da.Array) -> xr.Dataset:
         variables = variables_of(summaries, place_dims, fitted.target, settings, scope)
+        if has_trends:
+            names = (f"{fitted.target}_mean", "exceedance_days", "return_level")
+            yearly = {name: variables[name] for name in names if name in variables}
+            variables |= trends_of(yearly, np.array([group.label for group in scope.groups]))
         for variable in variables.values():
             variable.attrs.update(notes)
         dataset = xr.Dataset(dict(sorted(variables.items())), coords, attrs)
@@ -167,6 +175,8 @@ def _recorded_settings(
         "seed": settings.seed,
         "draws": n_draws,
     }
+    if settings.years is not None:
+        recorded["years"] = settings.years
     if cases.own_sites:
         recorded["own_sites"] = True
     if cases.joint_draws:
@@ -177,7 +187,7 @@ def _recorded_settings(
 def _scope(fitted: FittedGumbel, cases: GumbelCases, settings: ClimatologySettings) -> Scope:
     times = cases.data.indexes.get("time")
     months = chosen_months(times, fitted.training, settings.months)
-    time_groups = groups(times, months, settings.by)
+    time_groups = groups(times, months, settings.by, chosen_steps(times, months, settings.years))
     hours = str(cases.data.attrs.get("hours") or fitted.training["hours"] or NOT_RECORDED)
     has_data = _steps_with_data(cases)
     lengths = [group.years_of_data(has_data) for group in time_groups]
@@ -210,8 +220,8 @@ def _record_in_words(scope: Scope) -> str:
 def _scope_attrs(fitted: FittedGumbel, data: xr.Dataset, scope: Scope) -> dict[str, str]:
     """Return the attributes that say what the result stands for."""
     times = data.indexes["time"]
-    is_used = np.isin(times.month, scope.months)
-    years = np.unique(np.asarray(times.year)[is_used]).tolist()
+    used = np.concatenate([steps for group in scope.groups for year in group.steps for steps in year])
+    years = np.unique(np.asarray(times.year)[used]).tolist()
     return {
         "hours": scope.hours,
         "months": as_ranges(scope.months),
