@@ -20,7 +20,7 @@ lint: $(INSTALLED)
 benchmarks: $(INSTALLED)
 	for name in fit tables krige tiles_accuracy coefficients predict predict_accuracy \
 	    climatology climatology_speed climatology_accuracy climatology_stations plus_form plus_accuracy \
-	    storm_form storm_skill storm_sanity storm_speed hourly members failures faults ireland mean_wind_form \
+	    storm_form storm_skill storm_sanity storm_speed hourly places members failures faults ireland mean_wind_form \
 	    ensemble_tables ensemble_speed maxstable_choice maxstable_skill maxstable_recovery maxstable_speed \
 	    angular_tables angular_calibration angular_speed dynamic_tables dynamic_simulation dynamic_speed; \
 	    do $(BIN)/python -m benchmarks.$$name || exit; done
