@@ -32,7 +32,7 @@ def read_polygons(path: PathLike, label: str | None = None, *, labelled: bool = 
     if is_empty.all():
         raise InputError(f"{path}: it holds no polygon. Give areas, not points or lines.")
     if is_empty.any():
-        warn(f"{path}: the feature {some(areas.index[is_empty])} is no area, and is left out.")
+        warn(f"{path}: the feature {some(areas.index[is_empty])} is no area or has a broken outline, and is left out.")
     areas = areas[~is_empty]
     if areas.index.has_duplicates:
         repeated = areas.index[areas.index.duplicated()].unique()
@@ -73,6 +73,7 @@ def _read(path: Path) -> tuple[np.ndarray, pd.DataFrame, str | None]:
 
 def _labels(properties: pd.DataFrame, label: str | None, path: Path) -> pd.Index:
     """Return the text of the chosen property, or else of one that tells the features apart, or else their numbers."""
+    properties = properties.mask(properties.isin([""]))
     if label is None:
         by_lower_name = {str(name).lower(): name for name in properties}
         usual = [by_lower_name[name] for name in _USUAL_LABELS if name in by_lower_name]

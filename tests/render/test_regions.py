@@ -219,3 +219,10 @@ def test_the_stored_sample_opens():
     stored = xr.load_dataset(Path(__file__).parents[1] / "formats" / "v3" / "regions.nc")
     assert (stored.gridpp_kind, stored.format_version) == ("regions", 1)
     assert (stored.vmax_minimum <= stored.vmax).all()
+
+
+def test_an_empty_text_labels_no_region(tmp_path, rotated):
+    box = shapely.box(*(float(rotated[name].mean()) + step for step in (0, 0.1) for name in ("lon", "lat")))
+    path = geojson(tmp_path / "a.geojson", {"": box, "b": box})
+    with pytest.raises(InputError, match="feature number 1 has no name"):
+        gridpp.regions(rotated, path, id="name")
