@@ -1,13 +1,24 @@
 """The paper's station data, and archives interpolated from them."""
 
+import shutil
+
 import numpy as np
 import xarray as xr
 
+import gridpp
 from gridpp.demo import _paper
 
 
 def paper_table(data, period="training"):
     return _paper.table(data / "gust_stations", period)
+
+
+def write_default_model(table, path, model_file=None):
+    """Fit the default model to the table and save it, unless a `model_file` has it already."""
+    if model_file is None:
+        gridpp.fit(table, seed=1).save(path)
+    else:
+        shutil.copy(model_file, path)
 
 
 def interpolated_archive(table, grid):

@@ -14,7 +14,7 @@ import xarray as xr
 import gridpp
 from benchmarks._commands import baseline, measured
 from benchmarks._common import data_dir, report
-from benchmarks._paper import interpolated_archive, paper_table
+from benchmarks._paper import interpolated_archive, paper_table, write_default_model
 
 #: The long archive repeats so many days of the stations' weather.
 DISTINCT_DAYS = 1200
@@ -51,10 +51,7 @@ def main(years="25", model_file=None):
     grid_file = data_dir() / "germany_grid" / "grid.nc"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        if model_file is None:
-            gridpp.fit(table, seed=1).save(folder / "model.nc")
-        else:
-            shutil.copy(model_file, folder / "model.nc")
+        write_default_model(table, folder / "model.nc", model_file)
         shutil.copy(grid_file, folder / "grid.nc")
         write_archives(folder, table, xr.load_dataset(grid_file), int(years))
 

@@ -3,7 +3,6 @@
 The argument is a model file that saves fitting one.
 """
 
-import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -12,10 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import gridpp
 from benchmarks._commands import measured
 from benchmarks._common import data_dir, report
-from benchmarks._paper import paper_table
+from benchmarks._paper import paper_table, write_default_model
 from benchmarks.climatology_speed import write_archives
 
 PLACES = 10_000
@@ -37,10 +35,7 @@ def main(model_file=None):
     grid = xr.load_dataset(data_dir() / "germany_grid" / "grid.nc")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        if model_file is None:
-            gridpp.fit(table, seed=1).save(folder / "model.nc")
-        else:
-            shutil.copy(model_file, folder / "model.nc")
+        write_default_model(table, folder / "model.nc", model_file)
         grid.to_netcdf(folder / "grid.nc")
         write_archives(folder, table, grid, 25)
         write_places(folder / "places.csv", grid)
