@@ -21,7 +21,7 @@ from gridpp.cli._prepare import data_files
 from gridpp.io._crs import cell_positions
 from gridpp.io._output import digest
 from gridpp.io._unfinished import partial_folder
-from gridpp.io._window import PAPER_HOURS, WHOLE_DAY, Window, has_daily_steps, is_subdaily
+from gridpp.io._window import PAPER_HOURS, WHOLE_DAY, Window, is_subdaily
 from gridpp.io.archives._crop import as_region
 from gridpp.jobs._reading import Reading
 
@@ -130,16 +130,10 @@ def _need_of_own_model(step: Step, table_step: Step, window: Window) -> _Need | 
 
 
 def _need_of_stored_model(step: Step) -> _Need | None:
-    from gridpp._model import load
+    from gridpp.jobs._model_needs import model_needs
 
-    fitted = load(step.settings["model"])._fitted
-    if not fitted.spec._accepts.weather or not has_daily_steps(fitted.training):
-        return None
-    trained = Window.from_attrs(fitted.training)
-    if trained.hours is None:
-        return None
-    stations = np.array([fitted.constants.lon, fitted.constants.lat]) if fitted.spec._read_around() else _NOWHERE
-    return _Need(replace(trained, months=None), _box_around(step, stations))
+    needs = model_needs(step.settings["model"])
+    return None if needs is None else _Need(needs.window, _box_around(step, needs.stations))
 
 
 def _corners(step: Step) -> np.ndarray:
