@@ -144,6 +144,7 @@ def test_unfinished_work_with_other_variables_is_not_continued(cluster, archive)
     assert len(cluster.done) == 5 + 6
 
 
+@pytest.mark.filterwarnings("ignore:a trend in a reanalysis")
 def test_a_job_of_one_span_stores_no_draws_and_can_still_gain_years(cluster, archive, small_model):
     for year in (2003, 2004, 2005):
         Path(f"{year}.nc").rename(f"later-{year}.nc")

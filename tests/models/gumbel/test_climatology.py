@@ -106,6 +106,7 @@ def test_stored_draws_match_the_definitions(model, table, by, label, months, str
         assert float(level.return_level_median) == pytest.approx(np.median(each), rel=0.003)
 
 
+@pytest.mark.filterwarnings("ignore:a trend in a reanalysis")
 def test_a_year_stands_for_itself_and_a_winter_stays_whole(model):
     archive = years_of_weather()
     forecast = model.predict(archive)
