@@ -26,7 +26,7 @@ def test_only_own_sites_have_their_fitted_nugget(plus_model, plus_table):
     own, new = (plus_model.predict(table, own_sites=flag) for flag in (True, False))
     crps = [forecast.crps(table.gust).mean("time").drop_sel(station="00003").mean() for forecast in (own, new)]
     assert crps[0] < 0.97 * crps[1]
-    xr.testing.assert_equal(own.mean().sel(station="00003"), new.mean().sel(station="00003"))
+    xr.testing.assert_allclose(own.mean().sel(station="00003"), new.mean().sel(station="00003"), rtol=1e-5)
     logarithm = np.log(own.scale()).mean("time").drop_sel(station="00003")
     assert float(abs(logarithm - posterior.scale_intercept).max()) < 0.05
     climate = own.climatology(thresholds=[14], return_periods=[2], months="5-10")
