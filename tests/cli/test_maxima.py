@@ -33,7 +33,7 @@ def test_from_a_table_to_maps_and_scores(run):
     run("climatology model.nc grid.nc --return-period 50 --crop 0.1,0.1,1,1 --workers 1 -o climate.zarr")
     assert "no seasons" in run("climatology model.nc grid.nc --by month -o no.nc", 2)
     climate = xr.open_zarr("climate.zarr")
-    (ax,) = _maps(climate, None, {}).axes
+    (ax,) = _maps(climate, None, {}, {}).axes
     assert "return_level" in ax.get_title() and any(isinstance(artist, Quiver) for artist in ax.collections)
     assert climate.return_level_upper.shape == (1, 4, 5) and climate.data_note
     run("export climate.zarr --variable direction_mode --crs EPSG:3857 -o map.tif")

@@ -200,7 +200,7 @@ def test_the_three_kinds_of_output(tmp_path, small_model):
 
     stored = xr.load_dataset(tmp_path / "out.nc")
     assert stored.region.values.tolist() == list(shapes)
-    assert (stored.gridpp_kind, stored.data_note) == ("regions", "Synthetic test data. Synthetic.")
+    assert (stored.gridpp_kind, stored.data_note) == ("regions", "Synthetic test data.\nSynthetic.")
     assert "return_level_lower_minimum" not in stored
 
     description, _, binaries, values = pyogrio.raw.read(tmp_path / "out.gpkg")
